@@ -8,7 +8,8 @@ import { parseClock, parseDuration, parseText } from "../model/options.js";
 import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
 import { enrich, Profile } from "./enrich.js";
 import type { Settings } from "./options.js";
-import { type LiveRevocations, type Revocable, revocableOf } from "./revocations.js";
+import { type Revocable, revocableOf } from "./revocable.js";
+import type { LiveRevocations } from "./revocations.js";
 import { chooseAuthenticator, type Presented, type Source } from "./sources.js";
 
 /** How the gate keeps time for one authenticator's credentials. */

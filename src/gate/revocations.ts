@@ -1,29 +1,8 @@
-import { CallerKind } from "../../gen/sallyport/v1/identity_pb.js";
-import { type Caller, credentialIdsOf } from "../model/caller.js";
-import { AuthError, describeError, type Reason } from "../model/errors.js";
+import { AuthError, describeError } from "../model/errors.js";
 import { RevocationTable } from "../model/revocation-table.js";
-import { type Revocation, reuseKey, revocationKey } from "../model/store.js";
+import { type Revocation, reuseKey } from "../model/store.js";
 import type { Settings } from "./options.js";
-
-/** The keys that a credential can be revoked under, and how the last look at them went. */
-export interface Revocable {
-  readonly keys: readonly string[];
-  readonly reason: Reason;
-  readonly issuedAt: number;
-  /** The version of the table that was last found clear. */
-  clearAt: number;
-}
-
-export function revocableOf(caller: Caller): Revocable {
-  const { issuer, subject, kind } = caller.identity;
-  const { tokenId, sessionId, issuedAt } = credentialIdsOf(caller) ?? {};
-  const reason: Reason = kind === CallerKind.API_KEY ? "API_KEY_REVOKED" : "TOKEN_REVOKED";
-  const keys: string[] = [];
-  if (sessionId) keys.push(revocationKey("session", issuer, sessionId));
-  if (tokenId) keys.push(revocationKey("token", issuer, tokenId));
-  keys.push(revocationKey("subject", issuer, subject));
-  return { keys, reason, issuedAt: issuedAt?.getTime() || 0, clearAt: -1 };
-}
+import type { Revocable } from "./revocable.js";
 
 /** What the rest of the gate does when the store announces a change. */
 interface Reactions {
@@ -94,9 +73,9 @@ export class LiveRevocations {
   /** Throws if the credential is revoked, or if nobody can know. A known revocation holds through an outage. */
   assertClear(credential: Revocable): void {
     if (credential.clearAt !== this.#table.version) {
-      for (const key of credential.keys) {
-        if (credential.issuedAt > (this.#table.cutoff(key) ?? Number.NEGATIVE_INFINITY)) continue;
-        throw new AuthError(this.#table.cutoff(reuseKey(key)) ? "TOKEN_REUSED" : credential.reason);
+      for (const { key, issuedAt, reason } of credential.keys) {
+        if (issuedAt > (this.#table.cutoff(key) ?? Number.NEGATIVE_INFINITY)) continue;
+        throw new AuthError(this.#table.cutoff(reuseKey(key)) ? "TOKEN_REUSED" : reason);
       }
       credential.clearAt = this.#table.version;
     }

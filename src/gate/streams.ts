@@ -4,7 +4,7 @@ import { andThen, type MaybePromise } from "../model/deadline.js";
 import type { AuthError } from "../model/errors.js";
 import type { Revocation } from "../model/store.js";
 import { concerns } from "./callers.js";
-import type { Revocable } from "./revocations.js";
+import type { Revocable } from "./revocable.js";
 
 type Outcome = MaybePromise<AuthError | undefined>;
 
@@ -34,7 +34,7 @@ export class OpenStreams {
   /** `pending` is a decision on the stream that is still to be acted on. */
   add(stream: Watched, end: (refusal: AuthError) => void, pending: Outcome): () => void {
     this.#streams.set(stream, end);
-    for (const key of stream.entry?.revocable.keys ?? []) {
+    for (const { key } of stream.entry?.revocable.keys ?? []) {
       this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<Watched>()).add(stream));
     }
     // The timer would otherwise keep this first stream's context, and so its caller, for as long as it runs.
@@ -74,7 +74,7 @@ export class OpenStreams {
 
   #remove(stream: Watched): void {
     if (!this.#streams.delete(stream)) return;
-    for (const key of stream.entry?.revocable.keys ?? []) {
+    for (const { key } of stream.entry?.revocable.keys ?? []) {
       const sharing = this.#byKey.get(key);
       if (sharing?.delete(stream) && sharing.size === 0) this.#byKey.delete(key);
     }

@@ -50,6 +50,12 @@ export interface RevocationStore {
   invalidate(subject: string | undefined): Promise<void>;
   /** Delivers all live revocations and then each change, reporting `current` about every `interval` ms. */
   follow(follower: Follower, interval: number): { stop(): void };
+  /**
+   * Marks this point in the store's own order of changes. The function that it gives counts the `revoke` calls, by any
+   * node, that have named a key since. It answers `Infinity` if the store can no longer tell. A login uses it to learn,
+   * without a clock, that its user was revoked while the password was being checked.
+   */
+  mark?(): Promise<(key: string) => Promise<number>>;
 }
 
 /** A session after a login or a refresh. */

@@ -57,12 +57,25 @@ function memoryRecords(): RecordStore {
   };
 }
 
+/** The log of revocations, linked from old to new, so that only a mark keeps any of it in memory. */
+interface LogEntry {
+  readonly keys: readonly string[];
+  next?: LogEntry;
+}
+
+function countAfter(entry: LogEntry, key: string): number {
+  let count = 0;
+  for (let later = entry.next; later; later = later.next) if (later.keys.includes(key)) count++;
+  return count;
+}
+
 /** A store inside this process: right for one node and for tests. A restart forgets every session and revocation. */
 export function memoryStore(): Store {
   const revoked = new RevocationTable();
   const followers = new Followers();
   const sessions = new Table<StoredSession & { startedAt: number }>();
   const successors = new Table<string>();
+  let head: LogEntry = { keys: [] };
 
   const endSessions = ({ key, ttl }: Revocation): Revocation[] =>
     [key, ...sessions.keys(key)].flatMap((sessionKey) => {
@@ -77,6 +90,8 @@ export function memoryStore(): Store {
         const all = [...revocations, ...revocations.flatMap(endSessions)];
         for (const revocation of all) revoked.add(revocation);
         revoked.prune(1);
+        head.next = { keys: revocations.map(({ key }) => key) };
+        head = head.next;
         followers.revoked(all);
       },
       has: async (key) => revoked.cutoff(key) !== undefined,
@@ -86,6 +101,10 @@ export function memoryStore(): Store {
         follower.revoked([...revoked.entries()]);
         follower.current(Number.POSITIVE_INFINITY);
         return { stop: () => void followers.delete(follower) };
+      },
+      async mark() {
+        const marked = head;
+        return async (key) => countAfter(marked, key);
       },
     },
     sessions: {

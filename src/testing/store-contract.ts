@@ -87,6 +87,18 @@ const CASES: Record<string, (store: Store, peer: Store) => Promise<void>> = {
     assert.equal(await peer.revocations.has(long), true);
     await following(peer, async ({ table }) => assert.equal(table.cutoff(long), 2000));
   },
+  async "a mark, if the store has them, counts a key's later revocations whatever their cutoffs"(store, peer) {
+    const [key, other] = [fresh(), fresh()];
+    await peer.revocations.revoke([{ key, cutoff: 9000, ttl: MINUTE }]);
+    const countSince = await store.revocations.mark?.();
+    if (!countSince) return;
+    await peer.revocations.revoke([{ key: other, ttl: MINUTE }]);
+    await peer.revocations.invalidate(key);
+    assert.equal(await countSince(key), 0);
+    await peer.revocations.revoke([{ key, cutoff: 1000, ttl: 1 }]);
+    await store.revocations.revoke([{ key, cutoff: 9000, ttl: MINUTE }]);
+    assert.deepEqual([await countSince(key), await countSince(other)], [2, 1]);
+  },
   async "a session is read, listed and expires"(store, peer) {
     const kept = session();
     const brief = session({ subjectKey: kept.subjectKey, record: "brief", ttl: 50 });
