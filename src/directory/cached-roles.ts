@@ -5,8 +5,9 @@ import { checkOptions, type Duration, parseCount, parseDuration, parseFunction, 
 import { callerKey, SubjectCache } from "./subject-cache.js";
 
 /**
- * An enricher that adds the roles which `lookup` finds. They are kept by issuer, tenant and subject across all of a
- * user's tokens: by default for `"5m"`, and for 10,000 users. `gate.invalidate` drops one subject's, or everyone's.
+ * An enricher that adds the roles which `lookup` finds, asking for each tenant that the caller acts in. They are kept by
+ * issuer, tenant and subject across all of a user's tokens: by default for `"5m"`, and for 10,000 users.
+ * `gate.invalidate` drops one subject's, or everyone's.
  */
 export function cachedRoles(
   lookup: (caller: Caller, deadline: Deadline) => readonly string[] | Promise<readonly string[]>,
@@ -20,5 +21,8 @@ export function cachedRoles(
     const load = async () => parseTexts("the roles looked up", await lookup(caller, deadline));
     return { authorization: { roles: await cache.get(callerKey(caller), caller.identity.subject, deadline, load) } };
   };
-  return Object.assign(enricher, { invalidate: (subject: string | undefined) => cache.forget(subject) });
+  return Object.assign(enricher, {
+    perTenant: true,
+    invalidate: (subject: string | undefined) => cache.forget(subject),
+  });
 }

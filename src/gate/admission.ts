@@ -12,7 +12,6 @@ import type { Route } from "../policy/rulebook.js";
 import type { Entry } from "./callers.js";
 import type { Core } from "./core.js";
 import { refuseCrossOrigin } from "./csrf.js";
-import type { Profile } from "./enrich.js";
 
 /** A refusal, or `undefined` to carry on. It is a promise only when there is something to wait for. */
 export type Outcome = MaybePromise<AuthError | undefined>;
@@ -146,14 +145,16 @@ export class Admission implements Call {
   /** Applies the rule again after a change. With `reload`, the caller is enriched afresh first. */
   reassess(reload: boolean): Outcome {
     const { entry, route } = this as { entry: Entry; route: Route };
-    const adopt = (profile: Profile) => {
-      this.caller = profile.in(this.#tenant());
+    const adopt = (caller: Caller) => {
+      this.caller = caller;
     };
     const enforce = () =>
       this.#enforce(this.#message ? [...route.onCall, ...route.onMessage] : route.onCall, this.#message ?? undefined);
     // Whoever made the change is not the current caller of this call's enrichers and checks.
     const outcome = detached(() =>
-      this.#guarded(() => andThen(reload ? this.#core.callers.withProfile(entry, adopt) : undefined, enforce)),
+      this.#guarded(() =>
+        andThen(reload ? this.#core.callers.enrichAgain(entry, this.#tenant(), adopt) : undefined, enforce),
+      ),
     );
     if (outcome instanceof Promise) {
       const all = Promise.all([this.#reassessing, outcome]).then(() => {
@@ -197,7 +198,16 @@ export class Admission implements Call {
   #authorize(entry: Entry, route: Route): MaybePromise<void> {
     this.entry = entry;
     this.#core.revocations.assertClear(entry.revocable);
-    this.caller = entry.profile.in(this.#tenant());
+    const caller = this.#core.callers.callerIn(entry, this.#tenant());
+    if (!(caller instanceof Promise)) return this.#apply(entry, caller, route);
+    return caller.then((found) => {
+      this.#assertStanding(entry);
+      return this.#apply(entry, found, route);
+    });
+  }
+
+  #apply(entry: Entry, caller: Caller, route: Route): MaybePromise<void> {
+    this.caller = caller;
     entry.hooks.used?.(this);
     return this.#enforce(route.onCall);
   }

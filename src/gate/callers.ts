@@ -89,11 +89,23 @@ export class Callers {
     return this.#verifying.get(flight) ?? this.#start(key, flight, presented);
   }
 
-  /** Enriches a verified caller again. */
-  withProfile<T>(entry: Entry, use: (profile: Profile) => T): Promise<T> {
+  /** An entry's caller in the tenant that a header asked for, or else in its own. */
+  callerIn(entry: Entry, tenant: string | undefined): MaybePromise<Caller> {
+    return (
+      entry.profile.in(tenant) ??
+      entry.profile.keep(
+        tenant as string,
+        this.enrichAgain(entry, tenant, (caller) => caller),
+      )
+    );
+  }
+
+  /** Enriches a verified caller again, for a tenant that it was let into. */
+  enrichAgain<T>(entry: Entry, tenant: string | undefined, use: (caller: Caller) => T): Promise<T> {
     return this.#lookUp(
       () => entry,
-      (_, profile) => use(profile),
+      (_, profile) => use(profile.in(tenant) as Caller),
+      tenant,
     );
   }
 
@@ -140,6 +152,7 @@ export class Callers {
   async #lookUp<T>(
     verify: () => MaybePromise<Unenriched>,
     use: (verified: Unenriched, profile: Profile) => T,
+    tenant?: string,
   ): Promise<T> {
     const { enrichers, timeout } = this.#settings;
     for (let attempt = 0; attempt < 3; attempt++) {
@@ -148,7 +161,9 @@ export class Callers {
       try {
         const found = await verify();
         const isPlain = enrichers.length === 0 || found.hooks.enrich === false;
-        const profile = isPlain ? new Profile(found.verified) : await enrich(found.verified, enrichers, timeout);
+        const profile = isPlain
+          ? new Profile(found.verified)
+          : await enrich(found.verified, enrichers, timeout, tenant);
         if (!heard.some((subject) => concerns(subject, found.verified))) return use(found, profile);
       } finally {
         this.#heard.delete(heard);

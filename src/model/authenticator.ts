@@ -97,6 +97,11 @@ export interface Enrichment {
 /** Looks up more about a verified caller. It may refuse by throwing an `AuthError`. */
 export interface Enricher {
   (caller: Caller, deadline: Deadline): Enrichment | undefined | Promise<Enrichment | undefined>;
+  /**
+   * Set it if the answer depends on `identity.tenantId`. The gate then asks for each tenant that the caller acts in, and
+   * uses an answer in that tenant alone.
+   */
+  readonly perTenant?: boolean;
   /** The store that announces changes to its data. The gate must use the same one. */
   readonly store?: Store;
   /** Called once by each gate that uses it. */

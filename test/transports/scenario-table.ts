@@ -1,6 +1,7 @@
 // Each scenario: a rule, gate options, what the client sends, and the one answer that every transport must give.
 import {
   AuthError,
+  cachedRoles,
   claimMasks,
   createServiceIdentity,
   generateGrantKey,
@@ -39,6 +40,11 @@ const readOrders = { product: "shop", object: "order", permission: "r" };
 const tenants = {
   tenantHeader: "x-tenant",
   enrich: () => ({ tenants: { globex: { roles: ["editor"] }, initech: {} } }),
+};
+const inGlobex = { "x-tenant": "globex" };
+const rolesByTenant = {
+  ...tenants,
+  enrich: [cachedRoles(({ identity }) => [identity.tenantId === "acme" ? "admin" : "viewer"]), tenants.enrich],
 };
 
 const [downloads, uploads] = ["downloads", "uploads"].map(generateGrantKey);
@@ -460,6 +466,22 @@ export const scenarios = [
   ["grant, of another type", { ...byGrant, headers: bearer(grantOf(uploads)) }, denied("GRANT_MISSING")],
   ["services", { ...byService, headers: calling("orders") }, ok("orders", { actors: ["orders"] })],
   ["services, another one", { ...byService, headers: calling("jobs") }, denied("SERVICE_NOT_ALLOWED")],
+
+  [
+    "looked-up roles, in the home tenant",
+    { rule: { anyRole: ["admin"] }, gate: rolesByTenant, claims: { tenant_id: "acme" } },
+    ok(),
+  ],
+  [
+    "looked-up roles stay out of a selected tenant",
+    { rule: { anyRole: ["admin"] }, gate: rolesByTenant, claims: { tenant_id: "acme" }, headers: inGlobex },
+    denied("ROLE_MISSING"),
+  ],
+  [
+    "looked-up roles, of a selected tenant",
+    { rule: { anyRole: ["viewer"] }, gate: rolesByTenant, claims: { tenant_id: "acme" }, headers: inGlobex },
+    ok(),
+  ],
 
   ["shadow, a denial", { rule: { anyRole: ["x"], ...byTenant, shadow: true }, claims: {} }, ok()],
   [
