@@ -302,6 +302,22 @@ describe("the feed", () => {
   });
 });
 
+it.each([
+  "DELETE FROM % WHERE position = 1",
+  "DELETE FROM % WHERE position = 2",
+  "TRUNCATE %",
+  "UPDATE % SET id = gen_random_uuid()",
+  "UPDATE % SET kind = 'of a later version' WHERE position = 3",
+])("cannot count revocations from a mark after %s", async (damage) => {
+  const schema = freshSchema();
+  const store = open(schema);
+  const countSince = await store.revocations.mark();
+  for (const key of ["key", "key too"]) await revoke(store, key);
+  expect(await countSince("key")).toBe(1);
+  await server.sql(damage.replace("%", `${schema}.sallyport_changes`));
+  expect(await countSince("key")).toBe(Number.POSITIVE_INFINITY);
+});
+
 it("deletes what has expired, and nothing else", async () => {
   const schema = freshSchema();
   const store = open(schema);

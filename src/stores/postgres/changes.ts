@@ -64,6 +64,15 @@ const READ = `
   SELECT position, id, kind, CASE WHEN position > $1 THEN value END AS value, ${NOW}
   FROM sallyport_changes WHERE position >= $1 ORDER BY position LIMIT $2`;
 
+/** $1 to $3: a cursor and a key. No row unless the log runs on from the cursor, in kinds that this version knows. */
+const COUNT = `
+  SELECT count(*) FILTER (WHERE CASE WHEN position > $1 AND kind = 'revoked' THEN EXISTS (
+    SELECT FROM json_array_elements(value::json) AS revocation WHERE revocation ->> 0 = $3
+  ) END) AS count
+  FROM sallyport_changes WHERE position >= $1
+  HAVING bool_or(position = $1 AND id = $2) AND count(*) = max(position) - $1 + 1
+    AND bool_and(kind IN ('revoked', 'invalidated'))`;
+
 /** Where a reader of the log stands. */
 export type Cursor = Pick<Change, "position" | "id">;
 
@@ -107,4 +116,10 @@ export async function changesAfter(sql: Sql, cursor: Cursor, limit: number): Pro
   const rows = await sql<Change>(READ, [cursor.position, limit + 1]);
   const isWhole = rows.every(({ position }, index) => Number(position) === Number(cursor.position) + index);
   return isWhole && rows[0]?.id === cursor.id ? rows.slice(1) : undefined;
+}
+
+/** How many entries after a cursor revoke a key, or `Infinity` if the log does not continue from it without a gap. */
+export async function revocationsAfter(sql: Sql, cursor: Cursor, key: string): Promise<number> {
+  const [row] = await sql<{ count: string }>(COUNT, [cursor.position, cursor.id, key]);
+  return row ? Number(row.count) : Number.POSITIVE_INFINITY;
 }

@@ -1,7 +1,7 @@
 import type { LimitStore, Store } from "../../model/store.js";
 import { Followers } from "../followers.js";
 import { limitStore } from "../limits.js";
-import { invalidate, revoke } from "./changes.js";
+import { head, invalidate, revocationsAfter, revoke } from "./changes.js";
 import { type Database, openDatabase, type PostgresOptions } from "./database.js";
 import { Feed } from "./feed.js";
 import type { PostgresPool } from "./line.js";
@@ -70,6 +70,10 @@ export function postgresStore(pool: PostgresPool, options: PostgresOptions = {})
             feed.stop();
           },
         };
+      },
+      async mark() {
+        const marked = await database.run(head);
+        return (key) => database.run((sql) => revocationsAfter(sql, marked, key));
       },
     },
     sessions: {
