@@ -1,8 +1,16 @@
 // The outside programs that tests start, and the Debian packages that hold them.
 import { spawnSync } from "node:child_process";
+import { existsSync, readdirSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
+/** Debian keeps each version of the server off PATH, in a folder of its own. The newest comes first. */
+function postgresFolders(root = "/usr/lib/postgresql") {
+  const versions = existsSync(root) ? readdirSync(root) : [];
+  return versions.sort((a, b) => b - a).map((version) => join(root, version, "bin"));
+}
+
 export const PROGRAMS = {
+  postgres: { commands: ["postgres"], folders: postgresFolders, packages: ["postgresql"] },
   redis: { commands: ["redis-server"], packages: ["redis-server"] },
   chromium: {
     commands: ["chromium", "chromium-browser", "google-chrome"],
@@ -16,10 +24,11 @@ export const PROGRAMS = {
   },
 };
 
-/** The full path of a working program on PATH, or undefined. */
+/** The full path of a working program on PATH or in its own folders, or undefined. */
 export function findProgram(name) {
-  const { commands, probe = ["--version"] } = PROGRAMS[name];
-  const candidates = (process.env.PATH ?? "").split(delimiter).flatMap((dir) => commands.map((c) => join(dir, c)));
+  const { commands, folders = () => [], probe = ["--version"] } = PROGRAMS[name];
+  const dirs = [...(process.env.PATH ?? "").split(delimiter), ...folders()];
+  const candidates = dirs.flatMap((dir) => commands.map((c) => join(dir, c)));
   return candidates.find((path) => spawnSync(path, probe, { stdio: "ignore" }).status === 0);
 }
 

@@ -7,7 +7,8 @@ import { postgresAuditSink, postgresStore } from "sallyport/postgres";
 import { redisAuditSink } from "sallyport/redis";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { outcome, recordingLogger } from "../support/issuer.js";
-import { freshSchema, relayedPool, startPostgres } from "../support/postgres.js";
+import { freshSchema, hasPostgres, startPostgres } from "../support/postgres.js";
+import { relayedPool } from "../support/postgres-relay.js";
 import { hasRedis, startCluster, startRedis } from "../support/redis.js";
 
 const { LOGIN, LOGOUT, REFRESH, REVOCATION, DENIAL, AUTHENTICATION_FAILED, API_KEY_USED } = AuditEventType;
@@ -53,7 +54,7 @@ const places = [
   redisPlace("Redis Cluster with a keyPrefix", startCluster, { keyPrefix: "app:" }),
   {
     name: "PostgreSQL",
-    available: true,
+    available: hasPostgres,
     async start() {
       const server = await startPostgres();
       const pool = server.pool();
@@ -179,13 +180,15 @@ describe.each(places.filter(({ available }) => available))("$name", ({ name, sta
     expect(new Set((await found(sinks[0])).map(({ id }) => id)).size).toBe(50);
   });
 
-  it.skipIf(name === "memory")("keeps one copy of a batch that is sent again", async () => {
-    const sink = open({ maxEvents: 3 });
-    const batch = many(2);
-    await sink.write([event()]);
-    await Promise.all([sink.write(batch), sink.write(batch)]);
-    expect(new Set((await found(sink)).map(({ id }) => id)).size).toBe(3);
-  });
+  // A write to memory cannot fail, so it is never sent again.
+  if (name !== "memory")
+    it("keeps one copy of a batch that is sent again", async () => {
+      const sink = open({ maxEvents: 3 });
+      const batch = many(2);
+      await sink.write([event()]);
+      await Promise.all([sink.write(batch), sink.write(batch)]);
+      expect(new Set((await found(sink)).map(({ id }) => id)).size).toBe(3);
+    });
 
   it("finds ids that hold NUL, a lone surrogate or too much, and never confuses two", async () => {
     const sink = open();
@@ -259,7 +262,7 @@ describe.skipIf(!hasRedis)("in Redis", () => {
   });
 });
 
-describe("in PostgreSQL", () => {
+describe.skipIf(!hasPostgres)("in PostgreSQL", () => {
   let server;
   beforeAll(async () => {
     server = await startPostgres();

@@ -1,15 +1,15 @@
 // Writes the fixtures of a new format version into an empty folder. Those of a released version are never rewritten.
-// Usage: SALLYPORT_TEST_POSTGRES=<url of an empty database> npx tsx test/formats/record.ts test/fixtures/v2
+// Usage: npx tsx test/formats/record.ts test/fixtures/v2
 import { execFileSync } from "node:child_process";
 import { createPrivateKey } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { SignJWT } from "jose";
-import pg from "pg";
 import { createAudit, createServiceIdentity, generateGrantKey, generateKey, issueGrant } from "sallyport";
 import { postgresAuditSink, postgresStore } from "sallyport/postgres";
 import { redisAuditSink, redisStore } from "sallyport/redis";
+import { postgresTool, startPostgres } from "../support/postgres.js";
 import { startRedis } from "../support/redis.js";
 import { FOREVER, issuer, outsider, parties } from "./parties.js";
 
@@ -78,13 +78,17 @@ const commands = [];
 for (const key of (await redis.keys("*")).sort()) commands.push(...(await rebuild[await redis.type(key)](key)));
 await server.stop();
 
-const url = process.env.SALLYPORT_TEST_POSTGRES;
-const pool = new pg.Pool({ connectionString: url });
+const postgres = await startPostgres();
+const pool = postgres.pool();
 issued.postgres = await populate(postgresStore(pool), postgresAuditSink(pool, { keepFor: FOREVER }));
-await pool.end();
-const dump = execFileSync("pg_dump", ["--schema=sallyport", "--no-owner", "--column-inserts", url], {
-  encoding: "utf8",
-});
+const dump = execFileSync(
+  postgresTool("pg_dump"),
+  ["--schema=sallyport", "--no-owner", "--column-inserts", postgres.url],
+  {
+    encoding: "utf8",
+  },
+);
+await postgres.stop();
 
 save("redis.json", `[\n${commands.map((command) => JSON.stringify(command)).join(",\n")}\n]`);
 save(

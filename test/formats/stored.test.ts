@@ -5,7 +5,7 @@ import { postgresAuditSink, postgresStore } from "sallyport/postgres";
 import { redisAuditSink, redisStore } from "sallyport/redis";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { outcome } from "../support/issuer.js";
-import { isRealPostgres, startPostgres } from "../support/postgres.js";
+import { hasPostgres, startPostgres } from "../support/postgres.js";
 import { hasRedis, startRedis } from "../support/redis.js";
 import { FOREVER, issuer, parties } from "./parties.js";
 
@@ -29,8 +29,7 @@ const restorers = {
 
 for (const version of readdirSync("test/fixtures")) {
   for (const kind of Object.keys(restorers)) {
-    // The dump has a fixed schema name, which a shared server may already hold.
-    describe.skipIf(kind === "redis" ? !hasRedis : isRealPostgres)(`${version} in ${kind}`, () => {
+    describe.skipIf(kind === "redis" ? !hasRedis : !hasPostgres)(`${version} in ${kind}`, () => {
       const read = (name) => readFileSync(`test/fixtures/${version}/${name}`, "utf8");
       const setting = JSON.parse(read("issued.json"));
       const issued = setting[kind];

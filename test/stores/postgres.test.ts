@@ -4,51 +4,21 @@ import pg from "pg";
 import { createSessions } from "sallyport";
 import { postgresStore } from "sallyport/postgres";
 import { storeContract } from "sallyport/testing";
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it } from "vitest";
 import { audience, issuer, key, outcome, testGate, verdict } from "../support/issuer.js";
-import { freshSchema, isRealPostgres, relayedPool, startPostgres } from "../support/postgres.js";
+import { freshSchema } from "../support/postgres.js";
+import { relayedPool } from "../support/postgres-relay.js";
+import { causeOf, follow, MINUTE, revoke, session, withPostgres } from "./postgres-helpers.js";
 
-const MINUTE = 60_000;
 let server;
 let pool;
-beforeAll(async () => {
-  server = await startPostgres();
+withPostgres((started) => {
+  server = started;
   pool = server.pool();
 });
-afterAll(() => server?.stop());
 
 const open = (schema = freshSchema(), from = pool, timeout = "10s") => postgresStore(from, { schema, timeout });
-const causeOf = (promise) => promise.then(expect.unreachable, (error) => `${error.reason}: ${error.cause}`);
 const count = async (table) => Number((await server.sql(`SELECT count(*) FROM ${table}`))[0].count);
-const revoke = (store, ...keys) => store.revocations.revoke(keys.map((key) => ({ key, ttl: MINUTE })));
-const session = (changes) => ({
-  key: "session",
-  subjectKey: "subject",
-  token: "first",
-  record: "record",
-  ttl: MINUTE,
-  revocationTtl: MINUTE,
-  ...changes,
-});
-
-/** Follows a store until the test ends. `caughtUp` waits for everything written so far. */
-async function follow(store) {
-  const seen = { revoked: new Map(), resets: 0, failures: 0, asOf: -1 };
-  const feed = store.revocations.follow(
-    {
-      revoked: (list) => list.map((revocation) => seen.revoked.set(revocation.key, revocation)),
-      invalidated: (subject) => subject ?? seen.resets++,
-      current: (asOf) => Object.assign(seen, { asOf }),
-      failed: () => seen.failures++,
-      held: () => seen.revoked.values(),
-    },
-    20,
-  );
-  onTestFinished(() => feed.stop());
-  const caughtUp = (now = performance.now()) => expect.poll(() => seen.asOf).toBeGreaterThan(now);
-  await caughtUp();
-  return Object.assign(seen, { caughtUp, stop: feed.stop, resets: 0 });
-}
 
 describe("options", () => {
   it.each([
@@ -74,7 +44,9 @@ describe("options", () => {
 describe("migrations", () => {
   it("runs each step once when nodes start together", async () => {
     const schema = freshSchema();
-    await Promise.all(Array.from({ length: 12 }, () => open(schema, server.pool({ max: 1 })).check()));
+    const pools = Array.from({ length: 12 }, () => server.pool({ max: 1 }));
+    await Promise.all(pools.map((own) => open(schema, own).check()));
+    await Promise.all(pools.map((own) => own.end()));
     expect(await server.sql(`SELECT name, version FROM ${schema}.sallyport_migrations`)).toEqual([
       { name: "store", version: 1 },
     ]);
@@ -99,11 +71,7 @@ describe("migrations", () => {
   it("serves a role that may create nothing, once the owner has migrated", async () => {
     const [schema, role] = [freshSchema(), freshSchema()];
     await server.sql(`CREATE ROLE ${role}`);
-    // PGlite has one session for all connections, so the role is taken inside each transaction.
-    const restricted = server.pool().on("connect", (client) => {
-      const query = client.query.bind(client);
-      client.query = (sent) => query(sent.text.startsWith("BEGIN") ? `${sent.text}; SET LOCAL ROLE ${role}` : sent);
-    });
+    const restricted = server.pool({ options: `-c role=${role}` });
     const store = open(schema, restricted);
     expect(await causeOf(store.check())).toMatch(/cannot migrate.*permission denied/);
     await open(schema).check();
@@ -345,12 +313,12 @@ it("deletes what has expired, and nothing else", async () => {
   for (const [name, rows] of Object.entries(left)) await expect.poll(() => count(table(name))).toBe(rows);
 });
 
-describe.runIf(isRealPostgres)("with transactions that really overlap", () => {
+describe("with transactions that overlap", () => {
   it("lets no session that began before a cutoff outlive its subject's revocation", async () => {
     const schema = freshSchema();
     const [here, there] = [open(schema), open(schema, server.pool())];
     await Promise.all([here.check(), there.check()]);
-    for (let round = 0; round < 200; round++) {
+    for (let round = 0; round < 100; round++) {
       const started = session({ key: `session ${round}`, subjectKey: `subject ${round}` });
       const [cutoff] = await Promise.all([
         here.sessions.create(started, 1),

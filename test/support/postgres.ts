@@ -1,104 +1,113 @@
-// PostgreSQL on loopback, reached through the real driver. It is PGlite, which runs one transaction at a time, unless
-// SALLYPORT_TEST_POSTGRES holds the URL of a throwaway database on a real server.
+// Real PostgreSQL servers on loopback, each in a throwaway folder.
+import { execFile, execFileSync, spawn } from "node:child_process";
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
-import { connect, createServer } from "node:net";
+import { chownSync, mkdtempSync, realpathSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import { promisify } from "node:util";
 import pg from "pg";
-import { onTestFinished } from "vitest";
+import { programForTests } from "../../scripts/programs.js";
+import { freePort } from "./redis.js";
 
+const program = programForTests("postgres");
+export const hasPostgres = program !== undefined;
 const host = "127.0.0.1";
-const realUrl = process.env.SALLYPORT_TEST_POSTGRES;
-export const isRealPostgres = Boolean(realUrl);
 
 export const freshSchema = () => `test_${randomUUID().replaceAll("-", "")}`;
 
-// PGlite's one session cannot be ended: it spins for good when a timeout tries to. So that setting is ignored.
-const IGNORE_IDLE_TIMEOUT = `
-  ALTER FUNCTION pg_catalog.set_config RENAME TO set_any_config;
-  CREATE FUNCTION pg_catalog.set_config(text, text, boolean) RETURNS text LANGUAGE sql
-  RETURN CASE WHEN $1 <> 'idle_in_transaction_session_timeout' THEN set_any_config($1, $2, $3) END`;
+/** The path of a program that comes with the server, such as `pg_dump`. */
+export const postgresTool = (name) => join(dirname(realpathSync(program)), name);
 
-async function startPglite() {
-  const { PGlite } = await import("@electric-sql/pglite");
-  const { PGLiteSocketServer } = await import("@electric-sql/pglite-socket");
-  const db = await PGlite.create();
-  await db.exec(IGNORE_IDLE_TIMEOUT);
-  const server = new PGLiteSocketServer({ db, host, port: 0, maxConnections: 200 });
-  await server.start();
-  return { url: `postgres://postgres@${server.getServerConn()}/postgres`, stop: () => server.stop() };
-}
+// PostgreSQL refuses to run as root, and another user may not be let into root's own temporary folder.
+const isRoot = process.getuid?.() === 0;
+const idOfNobody = (flag) => Number(execFileSync("id", [flag, "nobody"]));
+const owner = isRoot ? { uid: idOfNobody("-u"), gid: idOfNobody("-g") } : undefined;
+const tempFolder = isRoot ? "/tmp" : tmpdir();
 
-export async function startPostgres() {
-  const { url, stop } = realUrl ? { url: realUrl, stop() {} } : await startPglite();
+const SETTINGS = [
+  `listen_addresses=${host}`,
+  "unix_socket_directories=",
+  "fsync=off",
+  "shared_buffers=16MB",
+  "wal_keep_size=256MB",
+  "wal_retrieve_retry_interval=100ms",
+];
+
+/** Runs the server until its input ends, as it does even if this process is killed. A line of input keeps the data. */
+const SUPERVISOR = `
+  "$@" & exec 2>/dev/null
+  read -r keep
+  while kill -QUIT $!; do sleep 0.02; done
+  [ -n "$keep" ] || rm -rf "$PGDATA"`;
+
+/** `tool` makes the data folder. */
+async function launch(tool, args, settings) {
+  const folder = mkdtempSync(join(tempFolder, "sallyport-postgres-"));
+  if (owner) chownSync(folder, owner.uid, owner.gid);
+  const options = { ...owner, cwd: "/", env: { PATH: process.env.PATH, LC_ALL: "C", PGDATA: folder } };
   const pools = [];
+  let child;
+  async function halt(input) {
+    if (child?.exitCode === null && child.signalCode === null)
+      await Promise.all([once(child, "exit"), child.stdin.end(input)]);
+  }
   const server = {
-    url,
+    port: undefined,
+    url: undefined,
     /** A pool that ends with the server. */
-    pool(options) {
-      pools.push(new pg.Pool({ connectionString: url, max: 4, ...options }).on("error", () => {}));
+    pool(poolOptions) {
+      pools.push(new pg.Pool({ connectionString: server.url, max: 4, ...poolOptions }).on("error", () => {}));
       return pools.at(-1);
     },
     /** Runs SQL as the owner, and returns the rows of its last statement. */
-    sql: async (text) => [await admin.query(text)].flat().at(-1).rows,
+    sql: async (text) => [await pools[0].query(text)].flat().at(-1).rows,
+    /** Starts a copy that streams from this server, and is promoted by `SELECT pg_promote()`. */
+    startStandby: () =>
+      launch(
+        "pg_basebackup",
+        [`--dbname=${server.url}`, "--write-recovery-conf", "--checkpoint=fast", "--no-manifest", "--wal-method=fetch"],
+        settings,
+      ),
+    async start() {
+      const flags = [...SETTINGS, ...settings, `port=${server.port}`].flatMap((setting) => ["-c", setting]);
+      child = spawn("sh", ["-c", SUPERVISOR, "sh", program, ...flags], {
+        ...options,
+        detached: true,
+        stdio: ["pipe", "ignore", "pipe"],
+      });
+      let log = "";
+      await new Promise((resolve, reject) => {
+        child.stderr.on("end", () => reject(new Error(`PostgreSQL did not start: ${log}`)));
+        child.stderr.on("data", (text) => {
+          log = log.slice(-2000) + text;
+          if (log.includes("is ready to accept")) resolve(undefined);
+        });
+      });
+    },
+    /** Stops the server as a crash would. */
+    kill: () => halt("keep\n"),
     async stop() {
-      await Promise.all(pools.map((pool) => pool.ending || pool.end()));
-      await stop();
+      // A pool waits for its calls, some of which only the server's end can settle.
+      const ended = Promise.all(pools.map((pool) => pool.ending || pool.end()));
+      await halt("");
+      await ended;
+      rmSync(folder, { recursive: true, force: true });
     },
   };
-  const admin = server.pool();
+  try {
+    await promisify(execFile)(postgresTool(tool), [`--pgdata=${folder}`, "--no-sync", ...args], options);
+    server.port = await freePort();
+    server.url = `postgres://postgres@${host}:${server.port}/postgres`;
+    await server.start();
+  } catch (error) {
+    await server.stop();
+    throw error;
+  }
+  server.pool();
   return server;
 }
 
-/**
- * A pool whose connections pass through a relay until the test ends. `holdFrom` keeps back what each connection sends,
- * starting with the first packet that holds the text, and `deliver` lets it through, even if its sender has left.
- */
-export async function relayedPool(server, options) {
-  const url = new URL(server.url);
-  const target = { host: url.hostname, port: Number(url.port || 5432), noDelay: true };
-  const links = new Set();
-  let trigger;
-  let refusing = false;
-  const relay = createServer({ noDelay: true }, (near) => {
-    if (refusing) return near.destroy();
-    const far = connect(target);
-    const link = { near, far, held: [] };
-    links.add(link);
-    near.on("data", (data) => {
-      if (link.held.length > 0 || (trigger !== undefined && data.includes(trigger))) link.held.push(data);
-      else far.write(data);
-    });
-    far.on("data", (data) => near.write(data));
-    near.on("error", () => {}).on("close", () => link.held.length > 0 || far.end());
-    far.on("error", () => {}).on("close", () => links.delete(link) && near.destroy());
-  });
-  await once(relay.listen(0, host), "listening");
-  url.host = `${host}:${relay.address().port}`;
-  const cut = () => {
-    refusing = true;
-    for (const { far } of links) far.destroy();
-  };
-  onTestFinished(() => {
-    cut();
-    relay.close();
-  });
-  return {
-    pool: server.pool({ connectionString: url.href, ...options }),
-    cut,
-    isHolding: () => [...links].some(({ held }) => held.length > 0),
-    holdFrom(text) {
-      trigger = text;
-    },
-    /** Ends a cut or a hold. Resolves once the server has answered what was held. */
-    async deliver() {
-      [trigger, refusing] = [undefined, false];
-      const answers = [...links].map(async ({ near, far, held }) => {
-        if (held.length === 0) return;
-        far.write(Buffer.concat(held.splice(0)));
-        await new Promise((resolve) => far.once("data", resolve).once("close", resolve));
-        if (near.destroyed) far.end();
-      });
-      await Promise.all(answers);
-    },
-  };
-}
+/** Starts an empty server with extra settings, such as `max_connections=20`. */
+export const startPostgres = (settings = []) =>
+  launch("initdb", ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--wal-segsize=1"], settings);

@@ -3,7 +3,7 @@ import { memoryStore } from "sallyport";
 import { postgresStore } from "sallyport/postgres";
 import { redisStore } from "sallyport/redis";
 import { afterAll, beforeAll, describe } from "vitest";
-import { freshSchema, startPostgres } from "./postgres.js";
+import { freshSchema, hasPostgres, startPostgres } from "./postgres.js";
 import { hasRedis, startRedis } from "./redis.js";
 
 export function redisBackend(name, start, clientOptions) {
@@ -26,7 +26,7 @@ export function redisBackend(name, start, clientOptions) {
 
 const postgresBackend = {
   name: "PostgreSQL",
-  available: true,
+  available: hasPostgres,
   async start() {
     const server = await startPostgres();
     const pools = [server.pool(), server.pool()];
