@@ -29,6 +29,7 @@ export type {
   Standing,
   Verified,
 } from "./model/authenticator.js";
+export type { AuthorizationLimit } from "./model/authorization-limit.js";
 export { currentCaller, requireCaller } from "./model/call.js";
 export type { AuthorizationInit, Caller, Claims, IdentityInit } from "./model/caller.js";
 export type { Deadline } from "./model/deadline.js";
@@ -55,7 +56,6 @@ export { isPermitted } from "./policy/permits.js";
 export type { RoleDefinition } from "./policy/roles.js";
 export type { RuleInit } from "./policy/rule.js";
 export { callAs, type Principal } from "./propagation/call-as.js";
-export type { AuthorizationLimit } from "./propagation/limit.js";
 export { type ServiceFetchOptions, serviceFetch } from "./propagation/service-fetch.js";
 export {
   createServiceIdentity,
@@ -64,8 +64,9 @@ export {
   type ServiceIdentityOptions,
 } from "./propagation/service-identity.js";
 export { type TrustedService, type TrustedServicesOptions, trustedServices } from "./propagation/trusted-services.js";
+export type { LoginLimits } from "./sessions/attempts.js";
 export type { CookieOptions } from "./sessions/cookies.js";
-export type { LoginCheck, LoginLimits } from "./sessions/login.js";
+export type { LoginCheck } from "./sessions/login.js";
 export type { SessionClaims, SessionsOptions, SessionUser } from "./sessions/options.js";
 export { createSessions, type Sessions } from "./sessions/sessions.js";
 export { memoryStore } from "./stores/memory.js";

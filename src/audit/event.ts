@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { create } from "@bufbuild/protobuf";
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type AuditEvent, AuditEventSchema, AuditEventType, AuditOutcome } from "../../gen/sallyport/v1/audit_pb.js";
+import { claimedActors } from "../model/actors.js";
 import type { AuditNote } from "../model/audit.js";
 import { boundId, boundText } from "../model/audit-sink.js";
 
@@ -51,12 +52,14 @@ export function toEvent({ type, outcome, who, call, reason, details = {} }: Audi
     issuer: id(who?.issuer),
     subject: id(who?.subject),
     tenantId: id(who?.tenantId || caller?.tenantId),
-    actor: caller && {
-      issuer: id(caller.issuer),
-      subject: id(caller.subject),
-      tenantId: id(caller.tenantId),
-      services: caller.actors.slice(0, MAX_ITEMS).map(id),
-    },
+    actor: call?.caller &&
+      caller && {
+        issuer: id(caller.issuer),
+        subject: id(caller.subject),
+        tenantId: id(caller.tenantId),
+        services: caller.actors.slice(0, MAX_ITEMS).map(id),
+        claimedActors: claimedActors(call.caller).map(id),
+      },
     method: text(call?.request.method),
     address: text(call?.address),
     userAgent: text(call?.request.header("user-agent")),
@@ -67,6 +70,7 @@ export function toEvent({ type, outcome, who, call, reason, details = {} }: Audi
         .map(([name, value]) => [text(name), text(value, MAX_DETAIL_LENGTH)]),
     ),
   });
-  for (const part of [event.time, event.actor?.services, event.actor, event.details]) Object.freeze(part);
+  for (const part of [event.time, event.actor?.services, event.actor?.claimedActors, event.actor, event.details])
+    Object.freeze(part);
   return Object.freeze(event);
 }

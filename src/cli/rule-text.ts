@@ -23,6 +23,7 @@ export function ruleText({ rule, anonymous }: CompiledRule): string {
   if (rule.public) return "anyone";
   const { mask, permit, group } = rule;
   const parts = [
+    anyOf("issuer", rule.issuers),
     anyOf("service", rule.services),
     anyOf("role", rule.anyRole),
     ...allOf("permission", rule.permissions),

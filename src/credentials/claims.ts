@@ -1,5 +1,6 @@
 import { CallerKind } from "../../gen/sallyport/v1/identity_pb.js";
 import type { Verified } from "../model/authenticator.js";
+import { type AuthorizationLimit, compileLimit, underCeiling } from "../model/authorization-limit.js";
 import { type Claims, toMask } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
 import { checkOptions, isRecord, parseEntries, toList } from "../model/options.js";
@@ -133,11 +134,12 @@ export function overrideClaims(name: string, defaults: ClaimMapping = {}, given:
   return { ...defaults, ...Object.fromEntries(parts) };
 }
 
-/** Compiles a mapping and its requirements into a function from verified claims to a caller's parts. */
+/** Compiles a mapping, its requirements and the issuer's ceiling into a function from verified claims to a caller's parts. */
 export function compileClaims(
   name: string,
   mapping: ClaimMapping = {},
   required: readonly RequiredClaim[] = [],
+  ceiling?: AuthorizationLimit,
 ): (claims: Claims, issuer: string) => Verified {
   const parts = Object.keys(DEFAULTS) as (keyof ClaimMapping)[];
   checkOptions(`${name}: claims`, mapping, parts);
@@ -158,6 +160,8 @@ export function compileClaims(
     return { part, find: claimReader(`${label}.claim`, claim), allowed: new Set<unknown>(oneOf) };
   });
 
+  const limit = ceiling === undefined ? undefined : compileLimit(`${name}: ceiling`, ceiling);
+
   return (claims, issuer) => {
     for (const { part, find, allowed } of requirements) {
       if (!toList(find(claims)).some((value) => allowed.has(value))) throw invalid(part);
@@ -167,7 +171,7 @@ export function compileClaims(
     const issuedAt = read.issuedAt(claims);
     if (issuedAt !== undefined && !Number.isFinite(issuedAt)) throw invalid("issuedAt");
     const emailVerified = read.emailVerified(claims);
-    return {
+    const verified: Verified = {
       identity: {
         subject,
         issuer,
@@ -191,5 +195,6 @@ export function compileClaims(
       sessionId: text("sessionId", read.sessionId(claims)),
       issuedAt: issuedAt === undefined ? undefined : new Date(Math.round((issuedAt as number) * 1000)),
     };
+    return underCeiling(verified, limit);
   };
 }

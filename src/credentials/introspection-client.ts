@@ -4,6 +4,7 @@ import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { defaultLogger, type Logger } from "../model/logger.js";
 import { type Duration, isRecord, parseCount, parseFunction, parseText, parseTimeout } from "../model/options.js";
+import { redact } from "../model/redact.js";
 
 /** How an issuer is asked about a token. */
 export interface IntrospectionClientOptions {
@@ -99,10 +100,8 @@ export class IntrospectionClient {
     try {
       return await withDeadline(this.#timeout, "ISSUER_UNAVAILABLE", ({ signal }) => work(signal));
     } catch (error) {
-      // A user's own `fetch` may quote the request. The longest goes first, or a short token could break up a secret.
-      const cause = [...this.#secrets, ...secrets]
-        .sort((a, b) => b.length - a.length)
-        .reduce((text, secret) => text.replaceAll(secret, "[secret]"), describeError(error));
+      // A user's own `fetch` may quote the request.
+      const cause = redact(describeError(error), [...this.#secrets, ...secrets]);
       if (!this.#failing) this.logger.warn({ issuer: this.#issuer, cause }, "cannot introspect tokens");
       this.#failing = true;
       throw new AuthError("ISSUER_UNAVAILABLE", { cause });

@@ -1,4 +1,4 @@
-import { peek, tokenType } from "../keys/verify.js";
+import { peek, refuseMilliseconds, tokenType } from "../keys/verify.js";
 import type { Authenticator } from "../model/authenticator.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
@@ -21,7 +21,14 @@ export interface IntrospectionOptions
   extends IntrospectionClientOptions,
     Pick<
       JwtOptions,
-      "audience" | "dangerouslyAcceptAnyAudience" | "claims" | "require" | "from" | "clock" | "clockTolerance"
+      | "audience"
+      | "dangerouslyAcceptAnyAudience"
+      | "claims"
+      | "require"
+      | "ceiling"
+      | "from"
+      | "clock"
+      | "clockTolerance"
     > {
   /** Recognizes the issuer's tokens by shape, so that nothing else is sent to it. */
   readonly accepts?: (token: string) => boolean;
@@ -47,6 +54,7 @@ const OPTIONS: (keyof IntrospectionOptions)[] = [
   "fetch",
   "claims",
   "require",
+  "ceiling",
   "from",
   "clock",
   "clockTolerance",
@@ -71,7 +79,12 @@ export function introspection(options: IntrospectionOptions): Authenticator {
   const untyped = parseFlag(`${NAME}: dangerouslyAcceptUntypedTokens`, options.dangerouslyAcceptUntypedTokens);
   const tolerance = parseTolerance(NAME, options.clockTolerance);
   const now = parseClock(`${NAME}: clock`, options.clock);
-  const mapClaims = compileClaims(NAME, overrideClaims(NAME, MAPPING, options.claims), options.require);
+  const mapClaims = compileClaims(
+    NAME,
+    overrideClaims(NAME, MAPPING, options.claims),
+    options.require,
+    options.ceiling,
+  );
 
   return {
     // Not the bare issuer, which a `jwt()` for the same server goes by.
@@ -92,6 +105,7 @@ export function introspection(options: IntrospectionOptions): Authenticator {
       if (audience && !audience.some((ours) => toList(answer.aud).includes(ours))) {
         throw new AuthError("AUDIENCE_MISMATCH");
       }
+      refuseMilliseconds(answer.exp);
       const [expiresAt, ...starts] = ["exp", "nbf", "iat"].map((claim) => dateOf(answer, claim));
       if (starts.some((start) => start && start.getTime() > now() + tolerance)) {
         throw new AuthError("TOKEN_NOT_YET_VALID");

@@ -2,6 +2,7 @@ import { ALGORITHMS, type Key } from "../keys/key.js";
 import { type KeyOptions, KeySet } from "../keys/key-set.js";
 import { peek, type TokenChecks, tokenType, verifyToken } from "../keys/verify.js";
 import type { Authenticator, CredentialSource, GateContext } from "../model/authenticator.js";
+import type { AuthorizationLimit } from "../model/authorization-limit.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
 import {
@@ -35,6 +36,8 @@ export interface JwtOptions extends KeyOptions {
   readonly types?: readonly string[];
   readonly claims?: ClaimMapping;
   readonly require?: readonly RequiredClaim[];
+  /** The most that this issuer may assert for its callers; the rest is dropped. Default: anything. */
+  readonly ceiling?: AuthorizationLimit;
   readonly from?: CredentialSource | readonly CredentialSource[];
   /** Default `"5s"`, at most `"5m"`. */
   readonly clockTolerance?: Duration;
@@ -65,6 +68,7 @@ const OPTIONS: (keyof JwtOptions)[] = [
   "types",
   "claims",
   "require",
+  "ceiling",
   "from",
   "clockTolerance",
   "clock",
@@ -128,7 +132,7 @@ export function profiledJwt(options: JwtOptions, profile: JwtProfile): Authentic
     allowExpired,
   };
   const keySet = new KeySet(name, options, { now, issuer, use: profile.keyUse });
-  const mapClaims = compileClaims(name, options.claims, options.require);
+  const mapClaims = compileClaims(name, options.claims, options.require, options.ceiling);
   const issuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
   let unwarned: GateContext | undefined;
 

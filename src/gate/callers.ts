@@ -5,6 +5,7 @@ import { type Caller, createCaller, expiryOf, toAuthorization, toIdentity } from
 import { type Deadline, type MaybePromise, withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { parseClock, parseDuration, parseText } from "../model/options.js";
+import { redact } from "../model/redact.js";
 import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
 import { enrich, Profile } from "./enrich.js";
 import type { Settings } from "./options.js";
@@ -222,6 +223,6 @@ function toCaller(result: Verified, authenticator: Authenticator): Caller {
 function withoutCredential(error: unknown, { credential }: Presented): AuthError {
   if (error instanceof AuthError && error.cause === undefined) return error;
   const known = error instanceof AuthError ? error : undefined;
-  const cause = describeError(known ? known.cause : error).replaceAll(credential, "[credential]");
+  const cause = redact(describeError(known ? known.cause : error), [credential], "[credential]");
   return new AuthError(known?.reason ?? "CALLBACK_FAILED", { cause, retryAfterSeconds: known?.retryAfterSeconds });
 }

@@ -27,6 +27,12 @@ export interface VerifiedToken {
 /** The last instant that a `Date` holds, in seconds. */
 const END_OF_TIME = 8.64e12;
 
+/** As seconds this is the year 33658, and as milliseconds 2001. Such a token would never end. */
+export function refuseMilliseconds(exp: unknown): void {
+  if (typeof exp !== "number" || exp < 1e12) return;
+  throw new AuthError("CLAIM_INVALID", { cause: '"exp" is in milliseconds; its issuer must write it in seconds' });
+}
+
 /** Decodes a JWT's header (0) or payload (1). Nothing is verified here. */
 export function peek(token: string, part: 0 | 1): Record<string, unknown> | undefined {
   const first = token.indexOf(".");
@@ -91,9 +97,13 @@ async function verifyWith(token: string, key: Key, alg: string, checks: TokenChe
     }));
   } catch (error) {
     if (error instanceof errors.JWSSignatureVerificationFailed) return undefined;
+    // Such an issuer's `nbf` fails first, and would hide the cause.
+    if (error instanceof errors.JWTClaimValidationFailed && error.claim === "nbf")
+      refuseMilliseconds(error.payload.exp);
     throw refusalFor(error);
   }
   const { exp = 0, iat = 0, nbf = 0 } = payload;
+  refuseMilliseconds(exp);
   if (!(Math.abs(exp) < END_OF_TIME)) throw new AuthError("CLAIM_INVALID", { cause: '"exp" is not a date' });
   // jose lets a future `iat` pass, and such a token would outlast a revocation of its subject.
   if (Math.max(iat, nbf) * 1000 > now + checks.tolerance) throw new AuthError("TOKEN_NOT_YET_VALID");

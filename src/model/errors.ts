@@ -46,6 +46,7 @@ const REASONS = {
   PERMIT_MISSING: ["permission_denied", "no permit allows the operation"],
   GROUP_MISSING: ["permission_denied", "the caller lacks a permission for a group"],
   GRANT_MISSING: ["permission_denied", "the caller lacks a grant"],
+  ISSUER_NOT_ALLOWED: ["permission_denied", "only callers of certain issuers may make this call"],
   SERVICE_NOT_ALLOWED: ["permission_denied", "only certain services may make this call"],
   CHECK_FAILED: ["permission_denied", "a check refused the call"],
   PROVIDER_FAILED: ["permission_denied", "the caller's permissions could not be resolved"],

@@ -73,3 +73,13 @@ export const servicesClause: ClauseCompiler = ({ services }, answers) => {
     test: ({ identity }) => (services.includes(identity.actors[0] as string) ? undefined : why),
   };
 };
+
+export const issuersClause: ClauseCompiler = ({ issuers }) => {
+  if (issuers.length === 0) return undefined;
+  return {
+    name: "issuers",
+    reason: "ISSUER_NOT_ALLOWED",
+    test: ({ identity: { issuer } }) =>
+      issuers.includes(issuer) ? undefined : `the caller's issuer is ${issuer}, and not ${issuers.join(" or ")}`,
+  };
+};

@@ -1,4 +1,5 @@
 import type { Enricher } from "../model/authenticator.js";
+import { believed } from "../model/authorization-limit.js";
 import type { Caller } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
 import { checkOptions, parseText, parseTexts } from "../model/options.js";
@@ -11,8 +12,11 @@ export interface GroupOptions extends GroupTreeOptions {
   readonly claims?: readonly string[];
 }
 
-const valuesOf = ({ claims }: Caller, names: readonly string[]) =>
-  names.filter((name) => Object.hasOwn(claims, name)).map((name) => claims[name]);
+/** An issuer whose ceiling leaves groups out has no say in them. */
+function valuesOf(caller: Caller, names: readonly string[]): unknown[] {
+  if (!believed(caller, { groupAdmin: true }).groupAdmin) return [];
+  return names.filter((name) => Object.hasOwn(caller.claims, name)).map((name) => caller.claims[name]);
+}
 
 /** The caller's member ids: the text values of the named claims, in that order. */
 export function memberIds(caller: Caller, claims: readonly string[]): string[] {

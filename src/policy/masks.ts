@@ -1,3 +1,4 @@
+import { believed } from "../model/authorization-limit.js";
 import { toMask } from "../model/caller.js";
 import { andThen, type MaybePromise, orElse, withDeadline } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
@@ -6,15 +7,16 @@ import type { ClauseCompiler, PermissionProvider, Verdict } from "./clause.js";
 
 /**
  * Reads masks from a claim that holds one mask for every resource, or an object of masks by resource. Without a claim
- * name, it reads the caller's `authorization.masks`.
+ * name, it reads the caller's `authorization.masks`. Either way, the issuer's `ceiling` applies.
  */
 export function claimMasks(claim?: string): PermissionProvider {
   if (claim === undefined) return ({ authorization }, resource) => authorization.masks[resource] ?? 0n;
   parseText("claimMasks: claim", claim);
   const own = (record: Record<string, unknown>, name: string) => (Object.hasOwn(record, name) ? record[name] : 0n);
-  return ({ claims }, resource) => {
-    const value = own(claims, claim);
-    return toMask(`the claim ${claim}`, isRecord(value) ? own(value, resource) : value);
+  return (caller, resource) => {
+    const value = own(caller.claims, claim);
+    const mask = toMask(`the claim ${claim}`, isRecord(value) ? own(value, resource) : value);
+    return believed(caller, { masks: { [resource]: mask } }).masks[resource] ?? 0n;
   };
 }
 

@@ -16,6 +16,7 @@ import {
   anyPermissionClause,
   anyRoleClause,
   grantClause,
+  issuersClause,
   permissionsClause,
   scopesClause,
   servicesClause,
@@ -49,6 +50,7 @@ export interface CompiledRule {
 
 /** Cheap clauses come first, and user code last. */
 const CLAUSES: ClauseCompiler[] = [
+  issuersClause,
   servicesClause,
   scopesClause,
   anyRoleClause,
@@ -125,6 +127,7 @@ export function compileRule(init: unknown, answers: Answers, shape: RequestShape
   if (!rule.public && !rule.optional && !restricts) problems.push("the rule is empty");
   const names = [...rule.permissions, ...rule.anyPermission, ...rule.anyRole, ...rule.scopes];
   if (names.includes("")) problems.push("a permission, role or scope has an empty name");
+  if (rule.issuers.includes("")) problems.push("an issuer has an empty name");
   if (problems.length > 0) throw new TypeError(problems.join("; "));
 
   // A permit that stands alone may be open to the public.

@@ -6,21 +6,14 @@ import {
   type Identity,
   IdentitySchema,
 } from "../../gen/sallyport/v1/identity_pb.js";
+import { actClaim, claimedActors } from "../model/actors.js";
 import type { Verified } from "../model/authenticator.js";
 import { type Caller, type Claims, credentialIdsOf, toAuthorization, toIdentity } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
 import { isRecord } from "../model/options.js";
 
-/** The issuer in the identity of a service that calls as itself. */
-export const SERVICE_ISSUER = "sallyport:services";
-
 /** The longest that a service token may live, in milliseconds. */
 export const MAX_SERVICE_TTL = 300_000;
-
-/** RFC 8693, section 4.1: the nearest actor is outermost. */
-export function actClaim(actors: readonly string[]): object | undefined {
-  return actors.reduceRight<object | undefined>((act, sub) => ({ sub, act }), undefined);
-}
 
 export function readActors(claims: Claims, maxChain: number): string[] {
   const actors: string[] = [];
@@ -51,7 +44,13 @@ export function delegationClaims(caller: Caller, authorization: Authorization): 
       selectors: unlessEmpty(authorization.selectors),
       masks: unlessEmpty(masks),
     },
-    credential: { jti: tokenId, sid: sessionId, iat_ms: issuedAt?.getTime(), exp_ms: expiresAt?.getTime() },
+    credential: {
+      jti: tokenId,
+      sid: sessionId,
+      iat_ms: issuedAt?.getTime(),
+      exp_ms: expiresAt?.getTime(),
+      act: actClaim(claimedActors(caller)),
+    },
   };
 }
 

@@ -2,14 +2,15 @@ import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
 import { SERVICE_TOKEN_TYPE } from "../credentials/jwt.js";
 import type { KeyInput } from "../keys/parse.js";
 import { createSigner, type Jwks } from "../keys/signer.js";
+import { actClaim } from "../model/actors.js";
+import { type AuthorizationLimit, compileLimit } from "../model/authorization-limit.js";
 import { ambient, currentCaller, REQUEST_ID_HEADER } from "../model/call.js";
 import { type Caller, credentialIdsOf, expiryOf } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
 import { type Clock, checkOptions, type Duration, parseClock, parseDuration, parseText } from "../model/options.js";
 import type { Principal } from "./call-as.js";
-import { type AuthorizationLimit, compileLimit } from "./limit.js";
-import { actClaim, delegationClaims, MAX_SERVICE_TTL } from "./payload.js";
+import { delegationClaims, MAX_SERVICE_TTL } from "./payload.js";
 
 /** Options of `createServiceIdentity`. */
 export interface ServiceIdentityOptions {

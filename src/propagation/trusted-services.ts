@@ -3,7 +3,9 @@ import { isServiceToken, parseTolerance, SERVICE_TOKEN_TYPE } from "../credentia
 import { ALGORITHMS } from "../keys/key.js";
 import { type KeyOptions, KeySet } from "../keys/key-set.js";
 import { peek, verifyToken } from "../keys/verify.js";
+import { SERVICE_ISSUER } from "../model/actors.js";
 import type { Authenticator, Verified } from "../model/authenticator.js";
+import { type AuthorizationLimit, compileLimit, underCeiling } from "../model/authorization-limit.js";
 import { type AuthorizationInit, type Claims, toAuthorization } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
 import {
@@ -17,8 +19,7 @@ import {
   parseText,
   parseTexts,
 } from "../model/options.js";
-import { type AuthorizationLimit, compileLimit } from "./limit.js";
-import { MAX_SERVICE_TTL, readActors, readDelegation, SERVICE_ISSUER } from "./payload.js";
+import { MAX_SERVICE_TTL, readActors, readDelegation } from "./payload.js";
 
 /** A service that may call this one. */
 export interface TrustedService extends KeyOptions {
@@ -50,6 +51,13 @@ export interface TrustedServicesOptions {
   readonly clock?: Clock;
 }
 
+const FORMAT_CLAIMS = ["ver", "iss", "sub", "aud", "iat", "nbf", "exp", "jti", "act"];
+const NOTHING = compileLimit("nothing", {});
+
+/** Users' own checks and enrichers read `caller.claims` too, so what a service may not assert is not left there. */
+const only = (claims: Claims, names: readonly string[]): Claims =>
+  Object.fromEntries(Object.entries(claims).filter(([name]) => names.includes(name)));
+
 function compileService(name: string, service: TrustedService, now: () => number, enrichUsers: boolean) {
   const label = `trustedServices: services.${name}`;
   checkOptions(label, service, ["keys", "remoteKeys", "fetch", "forUsers", "ceiling", "issuers", "tenants", "self"]);
@@ -65,18 +73,16 @@ function compileService(name: string, service: TrustedService, now: () => number
     if (claims.identity === undefined) {
       if (claims.sub !== name || actors.length > 1) throw new AuthError("CLAIM_INVALID");
       const identity = { issuer: SERVICE_ISSUER, subject: name, kind: CallerKind.SERVICE, actors };
-      return { identity, authorization: self, issuedAt: new Date((claims.iat as number) * 1000) };
+      const own = underCeiling({ claims: only(claims, FORMAT_CLAIMS) }, NOTHING).claims;
+      return { identity, authorization: self, claims: own, issuedAt: new Date((claims.iat as number) * 1000) };
     }
     if (!forUsers) throw new AuthError("DELEGATION_REFUSED");
     const delegated = readDelegation(claims, actors);
     const { issuer, tenantId } = delegated.identity;
     if (issuers?.includes(issuer) === false || tenants?.includes(tenantId) === false)
       throw new AuthError("DELEGATION_REFUSED");
-    return {
-      ...delegated,
-      authorization: limit?.(delegated.authorization) ?? delegated.authorization,
-      enrich: enrichUsers,
-    };
+    const kept = limit ? only(claims, [...FORMAT_CLAIMS, "identity", "credential"]) : claims;
+    return underCeiling({ ...delegated, claims: kept, enrich: enrichUsers }, limit);
   }
 
   const grants = !forUsers ? [] : limit ? (service.ceiling?.grants ?? []) : ("any" as const);
@@ -125,7 +131,6 @@ export function trustedServices(options: TrustedServicesOptions): Authenticator 
       const keyStanding = service.keySet.watch(key);
       return {
         ...service.callerIn(payload, actors),
-        claims: payload,
         // `expiresAt` is the original credential's, which streams go by. New calls stop with this token.
         standing() {
           const standing = keyStanding?.() ?? "good";

@@ -11,7 +11,7 @@ import {
   trustedServices,
   verifyGrant,
 } from "sallyport";
-import { bearer, seconds, sign, testJwt } from "../support/issuer.js";
+import { bearer, issuer, seconds, sign, testJwt } from "../support/issuer.js";
 
 const ok = (subject = "ada", more = {}) => ({ code: "ok", echo: { subject, ambient: subject, ...more } });
 const unauthenticated = (reason) => ({ code: "unauthenticated", reason });
@@ -41,6 +41,9 @@ const tenants = {
   tenantHeader: "x-tenant",
   enrich: () => ({ tenants: { globex: { roles: ["editor"] }, initech: {} } }),
 };
+const staffAdmin = { issuers: [issuer], anyRole: ["admin"] };
+const partnerAdmin = { iss: "https://partner.test", roles: ["admin"] };
+const withPartner = (ceiling) => ({ authenticators: [testJwt(), testJwt({ issuer: partnerAdmin.iss, ceiling })] });
 const inGlobex = { "x-tenant": "globex" };
 const rolesByTenant = {
   ...tenants,
@@ -466,6 +469,28 @@ export const scenarios = [
   ["grant, of another type", { ...byGrant, headers: bearer(grantOf(uploads)) }, denied("GRANT_MISSING")],
   ["services", { ...byService, headers: calling("orders") }, ok("orders", { actors: ["orders"] })],
   ["services, another one", { ...byService, headers: calling("jobs") }, denied("SERVICE_NOT_ALLOWED")],
+
+  [
+    "services, named only in a provider's act",
+    {
+      ...byService,
+      gate: { authenticators: [...byService.gate.authenticators, testJwt()] },
+      claims: { act: { sub: "orders" } },
+    },
+    denied("SERVICE_NOT_ALLOWED"),
+  ],
+  ["issuers", { rule: staffAdmin, gate: withPartner(), claims: { roles: ["admin"] } }, ok()],
+  [
+    "issuers, another one",
+    { rule: staffAdmin, gate: withPartner(), claims: partnerAdmin },
+    denied("ISSUER_NOT_ALLOWED"),
+  ],
+  ["issuers, no credential", { rule: { issuers: [issuer] } }, unauthenticated("CREDENTIAL_MISSING")],
+  [
+    "a role above its issuer's ceiling",
+    { rule: { anyRole: ["admin"] }, gate: withPartner({ roles: ["viewer"] }), claims: partnerAdmin },
+    denied("ROLE_MISSING"),
+  ],
 
   [
     "looked-up roles, in the home tenant",

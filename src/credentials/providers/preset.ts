@@ -10,6 +10,7 @@ const SHARED = [
   "fetch",
   "claims",
   "require",
+  "ceiling",
   "from",
   "clock",
   "clockTolerance",

@@ -1,7 +1,6 @@
 import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
-import { type AuthorizationInit, toAuthorization } from "../model/caller.js";
-import { checkOptions, parseFlag, parseTexts } from "../model/options.js";
-import { grantersOf } from "../policy/roles.js";
+import { type AuthorizationInit, type Caller, type Claims, toAuthorization } from "./caller.js";
+import { checkOptions, parseFlag, parseTexts } from "./options.js";
 
 /**
  * The most of an authorization that is passed on or believed. Whatever it does not list is dropped. Names are compared
@@ -16,8 +15,14 @@ export interface AuthorizationLimit extends Pick<AuthorizationInit, "roles" | "p
   readonly groups?: boolean;
 }
 
-/** Compiles a limit into a function that cuts an authorization down to it. */
-export function compileLimit(name: string, limit: AuthorizationLimit): (held: Authorization) => Authorization {
+/** Cuts an authorization down to a limit. */
+export type Limit = (held: Authorization) => Authorization;
+
+const grantsPermission = (granter: string, permission: string) =>
+  granter === permission ||
+  ((granter === "*" || granter.endsWith(":*")) && permission.startsWith(granter.slice(0, -1)));
+
+export function compileLimit(name: string, limit: AuthorizationLimit): Limit {
   checkOptions(name, limit, ["roles", "permissions", "scopes", "masks", "selectors", "grants", "groups"]);
   const [roles, permissions, scopes, selectors, grants] = (
     ["roles", "permissions", "scopes", "selectors", "grants"] as const
@@ -25,7 +30,7 @@ export function compileLimit(name: string, limit: AuthorizationLimit): (held: Au
   const { masks } = toAuthorization({ masks: limit.masks });
   const groups = parseFlag(`${name}.groups`, limit.groups);
   const covered = (candidates: string[], by: string[]) =>
-    candidates.filter((permission) => grantersOf(permission).some((granter) => by.includes(granter)));
+    candidates.filter((permission) => by.some((granter) => grantsPermission(granter, permission)));
   return (held) =>
     toAuthorization({
       roles: held.roles.filter((role) => roles.includes(role)),
@@ -38,4 +43,23 @@ export function compileLimit(name: string, limit: AuthorizationLimit): (held: Au
       groups: groups ? held.groups : [],
       groupAdmin: groups && held.groupAdmin,
     });
+}
+
+/** A caller keeps its raw claims, and masks and groups are read from them later, so the ceiling stays with the claims. */
+const ceilings = new WeakMap<Claims, Limit>();
+
+/** Holds a credential to its issuer's ceiling: its authorization now, and whatever is read from its claims later. */
+export function underCeiling<V extends { authorization?: AuthorizationInit; claims?: Claims }>(
+  verified: V,
+  ceiling: Limit | undefined,
+): V {
+  if (!ceiling) return verified;
+  if (verified.claims) ceilings.set(verified.claims, ceiling);
+  return { ...verified, authorization: ceiling(toAuthorization(verified.authorization)) };
+}
+
+/** As much of what was read from a caller's raw claims as their issuer is trusted for. */
+export function believed({ claims }: Caller, read: AuthorizationInit): Authorization {
+  const held = toAuthorization(read);
+  return ceilings.get(claims)?.(held) ?? held;
 }
