@@ -9,7 +9,7 @@ import {
 import { types } from "node:util";
 import { checkOptions, isRecord } from "../model/options.js";
 import { type Key, toKey } from "./key.js";
-import { decodeText, readPem, unwrap } from "./text.js";
+import { decodeBody, decodeText, isPublicDer, readDer, readPem, unwrap } from "./text.js";
 
 /** An HMAC secret of at least 32 bytes. A string counts as its UTF-8 bytes unless `encoding` says otherwise. */
 export interface Secret {
@@ -41,7 +41,7 @@ export function parseKeys(name: string, input: KeyInput, use = "sig"): Key[] {
 function read(input: unknown, use: string): Key[] {
   if (input instanceof KeyObject) return [input.type === "secret" ? secretKey(input.export()) : toKey(input)];
   if (types.isCryptoKey(input)) return read(KeyObject.from(input), use);
-  if (input instanceof Uint8Array) return read(decodeText(input), use);
+  if (input instanceof Uint8Array) return read(readDer(Buffer.from(input)) ?? decodeText(input), use);
   if (typeof input === "string") return readText(input, use);
   if (!isRecord(input)) throw new TypeError("expected a PEM, a JWK, a JWKS or { secret }");
   if ("secret" in input) return [readSecret(input as unknown as Secret)];
@@ -54,6 +54,10 @@ function readText(input: string, use: string): Key[] {
   if (!text.startsWith("{")) {
     const keys = readPem(text).map((object) => toKey(object));
     if (keys.length > 0) return keys;
+    const der = decodeBody(text);
+    const bare = readDer(der);
+    if (bare) return [toKey(bare)];
+    if (isPublicDer(der)) throw new TypeError("the public key is damaged or cut short; copy it again");
     throw new TypeError("the text is not a PEM, a JWK, a JWKS or a URL; pass an HMAC secret as { secret }");
   }
   let parsed: unknown;
@@ -83,8 +87,12 @@ function readSecret(options: Secret): Key {
 
 /** A public key used as a secret lets anyone sign (RFC 8725, section 2.1). */
 function secretKey(bytes: Buffer, jwk?: JsonWebKey): Key {
-  if (/-----BEGIN|"kty"\s*:/.test(unwrap(decodeText(bytes)))) {
+  const text = unwrap(decodeText(bytes));
+  if (/-----BEGIN|"kty"\s*:/.test(text)) {
     throw new TypeError("a PEM or JWK is not an HMAC secret; pass it without { secret }");
+  }
+  if (/^(ssh|ecdsa)-\S+ AAAA/.test(text) || [bytes, decodeBody(text), Buffer.from(text, "hex")].some(isPublicDer)) {
+    throw new TypeError("a public key is not an HMAC secret, since anyone could sign with it; give it as the key");
   }
   return toKey(createSecretKey(bytes), jwk?.kid as string | undefined, jwk);
 }

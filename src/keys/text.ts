@@ -39,6 +39,29 @@ const READERS = new Map<string, (der: Buffer) => KeyObject>([
   ["CERTIFICATE", (der) => new X509Certificate(der).publicKey],
 ]);
 
+/** The bytes of a PEM's body, whatever became of its line breaks. */
+export const decodeBody = (text: string): Buffer => Buffer.from(text.replace(/\\{1,2}[nrt]|\s/g, ""), "base64");
+
+/** Reads a key or certificate in DER, which is a PEM's body without its BEGIN and END lines. */
+export function readDer(der: Buffer): KeyObject | undefined {
+  // Node reads a private key as its public half too, so the private forms go first.
+  for (const [, reader] of [...READERS].reverse()) {
+    try {
+      return reader(der);
+    } catch {}
+  }
+  return undefined;
+}
+
+/** How an SPKI of RSA, EC or Edwards keys, a PKCS#1 public key and a certificate begin, in hexadecimal. */
+const PUBLIC_DER =
+  /^30(?:81|82..)?..(?:30..06..(?:2a864886f70d0101|2a8648ce3d0201|2b657[01])|0282....00|3082....a003020102)/;
+
+/** Whether bytes begin as a public key or certificate in DER does. One that was cut short is no less public. */
+export function isPublicDer(bytes: Buffer): boolean {
+  return PUBLIC_DER.test(bytes.toString("hex")) || (bytes[0] === 0x30 && readDer(bytes)?.type === "public");
+}
+
 /**
  * Reads the keys of a PEM text, whatever became of its line breaks. Of a certificate chain only the first counts:
  * the others are authorities, whose keys must not sign tokens. A certificate's dates and issuer are not checked.
@@ -55,7 +78,7 @@ export function readPem(text: string): KeyObject[] {
     const reader = READERS.get(label);
     if (!reader) throw new TypeError("the PEM is not a public key, a private key or a certificate");
     if (end !== `END ${label}`) throw new TypeError("the PEM is cut short: its END line is missing");
-    const der = Buffer.from(body.replace(/\\{1,2}[nrt]|\s/g, ""), "base64");
+    const der = decodeBody(body);
     try {
       const certificate = label === "CERTIFICATE" ? new X509Certificate(der) : undefined;
       const isAuthority =
