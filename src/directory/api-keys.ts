@@ -1,9 +1,9 @@
 import { timingSafeEqual } from "node:crypto";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { create, fromJson, toJsonString } from "@bufbuild/protobuf";
+import { create } from "@bufbuild/protobuf";
 import { timestampDate, timestampFromMs, timestampMs } from "@bufbuild/protobuf/wkt";
 import { LRUCache } from "lru-cache";
-import { type ApiKey, ApiKeyRecordSchema, ApiKeySchema } from "../../gen/sallyport/v1/directory_pb.js";
+import { type ApiKey, ApiKeySchema } from "../../gen/sallyport/v1/directory_pb.js";
 import { CallerKind } from "../../gen/sallyport/v1/identity_pb.js";
 import type { Auditor, AuditType } from "../model/audit.js";
 import { type Authenticator, BEARER, type CredentialSource } from "../model/authenticator.js";
@@ -15,14 +15,13 @@ import {
   checkOptions,
   type Duration,
   parseClock,
-  parseCount,
   parseDuration,
   parseText,
   parseTexts,
 } from "../model/options.js";
-import { updateRecord } from "../model/records.js";
-import { parseStore, readStored, revocationKey, type Store, storeKey } from "../model/store.js";
-import { API_KEY_ID, mintApiKey, readApiKey } from "./api-key-text.js";
+import { parseStore, revocationKey, type Store } from "../model/store.js";
+import { ApiKeyRecords, type OwnerName, type Page, type PageOptions, parseOwner } from "./api-key-records.js";
+import { mintApiKey, readApiKey } from "./api-key-text.js";
 
 /** Options of `createApiKeys`. */
 export interface ApiKeysOptions {
@@ -42,6 +41,8 @@ export interface NewApiKey {
   readonly tenantId?: string;
   readonly roles?: readonly string[];
   readonly permissions?: readonly string[];
+  /** Whom it belongs to, such as `caller.identity`. */
+  readonly owner?: OwnerName;
   /** A duration, or `"never"`. Default `"365d"`. */
   readonly expiresIn?: Duration;
 }
@@ -55,35 +56,24 @@ export interface ApiKeys {
   /** Returns a good key's facts, or throws `API_KEY_INVALID`, `API_KEY_REVOKED` or `API_KEY_EXPIRED`. */
   validate(key: string): Promise<ApiKey>;
   get(id: string): Promise<ApiKey | undefined>;
-  /** One tenant's keys, oldest first; `""` is the keys without a tenant. `limit` is 100 by default and 1,000 at most. */
-  list(tenantId: string, page?: { cursor?: string; limit?: number }): Promise<{ apiKeys: ApiKey[]; cursor?: string }>;
+  /** One tenant's keys; `""` is the keys without a tenant. */
+  list(tenantId: string, page?: PageOptions): Promise<Page>;
+  /** One owner's keys, in every tenant. */
+  listByOwner(owner: OwnerName, page?: PageOptions): Promise<Page>;
   /** Refuses the key on every node and ends its streams. False if there is no such key. */
   revoke(id: string): Promise<boolean>;
+  /** Revokes each of an owner's keys, and says how many there are. After a failure, call it again. */
+  revokeByOwner(owner: OwnerName): Promise<number>;
   /** Revokes the key and then forgets it. */
   delete(id: string): Promise<boolean>;
 }
 
-const MAX_PAGE = 1000;
 const USE_INTERVAL = 60_000;
 /** The record is the lasting word on a key. The revocation only has to outlive callers that were verified before it. */
 const REVOCATION_TTL = 30 * 86_400_000;
 
-function decode(text: string): { apiKey: ApiKey; secretHash: Uint8Array } {
-  return readStored("API key", text, (json) => {
-    const { apiKey, secretHash } = fromJson(ApiKeyRecordSchema, json, { ignoreUnknownFields: true });
-    return apiKey && secretHash.length === 32 ? { apiKey, secretHash } : undefined;
-  });
-}
-
-const groupOf = (tenantId: string) => storeKey("tenant", tenantId);
-
-function encode(apiKey: ApiKey, secretHash: Uint8Array) {
-  const value = toJsonString(ApiKeyRecordSchema, create(ApiKeyRecordSchema, { version: 1, apiKey, secretHash }));
-  return { value, group: groupOf(apiKey.tenantId) };
-}
-
 function describeNewKey(init: NewApiKey, id: string, now: number): ApiKey {
-  checkOptions("an API key", init, ["name", "tenantId", "roles", "permissions", "expiresIn"]);
+  checkOptions("an API key", init, ["name", "tenantId", "roles", "permissions", "owner", "expiresIn"]);
   const { name = "", tenantId = "", expiresIn = "365d" } = init;
   return create(ApiKeySchema, {
     id,
@@ -91,6 +81,7 @@ function describeNewKey(init: NewApiKey, id: string, now: number): ApiKey {
     tenantId: tenantId === "" ? "" : parseText("tenantId", tenantId),
     roles: parseTexts("roles", init.roles),
     permissions: parseTexts("permissions", init.permissions),
+    owner: init.owner === undefined ? undefined : parseOwner(init.owner),
     createdAt: timestampFromMs(now),
     expiresAt: expiresIn === "never" ? undefined : timestampFromMs(now + parseDuration("expiresIn", expiresIn)),
   });
@@ -108,32 +99,22 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
   const store = parseStore("createApiKeys: store", options.store);
   const now = parseClock("createApiKeys: clock", options.clock);
   const issuer = `sallyport:api-keys:${prefix}`;
-  const collection = `api-keys-${prefix}`;
+  const records = new ApiKeyRecords(store.records, prefix);
   const recentlyUsed = new LRUCache<string, number>({ max: 10_000 });
   const writing = new Set<Promise<void>>();
   let { audit } = options;
   let logger = defaultLogger;
 
-  const note = (type: AuditType, { id, tenantId }: ApiKey, call: Call | undefined) =>
-    audit?.record({ type, outcome: "success", who: { issuer, subject: id, tenantId }, call });
-
-  async function load(id: string) {
-    const text = API_KEY_ID.test(id) ? await store.records.get(collection, id) : undefined;
-    return text === undefined ? undefined : decode(text);
-  }
-
-  /** Sets a time on a key that still exists, so that a late write brings neither a deleted nor a revoked key back. */
-  const stamp = (id: string, field: "revokedAt" | "lastUsedAt", at: number) =>
-    updateRecord(store.records, collection, id, (text) => {
-      if (text === undefined) return undefined;
-      const { apiKey } = decode(text);
-      const held = apiKey[field];
-      // Patched as it is stored, so that fields which a later release added are kept.
-      const stored = JSON.parse(text);
-      if (!held || (field === "lastUsedAt" && timestampMs(held) < at))
-        stored.apiKey[field] = new Date(at).toISOString();
-      return { value: JSON.stringify(stored), group: groupOf(apiKey.tenantId) };
+  const note = (type: AuditType, { id, tenantId, owner }: ApiKey, call: Call | undefined) => {
+    const details = owner && { ownerIssuer: owner.issuer, ownerSubject: owner.subject };
+    audit?.record({
+      type,
+      outcome: "success",
+      who: { issuer, subject: id, tenantId },
+      call,
+      ...(details && { details }),
     });
+  };
 
   function used(apiKey: ApiKey, call: Call | undefined): void {
     const at = now();
@@ -141,7 +122,7 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
     recentlyUsed.set(apiKey.id, at);
     note("api_key_used", apiKey, call);
     const write: Promise<void> = nextTurn()
-      .then(() => stamp(apiKey.id, "lastUsedAt", at))
+      .then(() => records.stamp(apiKey.id, "lastUsedAt", at))
       .catch((error) => logger.warn({ id: apiKey.id, cause: describeError(error) }, "cannot record an API key's use"))
       .finally(() => writing.delete(write));
     writing.add(write);
@@ -149,7 +130,7 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
 
   async function check(key: string): Promise<ApiKey> {
     const parts = readApiKey(prefix, key);
-    const record = parts && (await load(parts.id));
+    const record = parts && (await records.get(parts.id));
     // Only the key's holder learns that it is revoked or expired.
     if (!parts || !record || !timingSafeEqual(parts.secretHash, record.secretHash))
       throw new AuthError("API_KEY_INVALID");
@@ -160,9 +141,9 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
   }
 
   async function revoke(id: string): Promise<boolean> {
-    const record = await load(id);
+    const record = await records.get(id);
     if (!record) return false;
-    await stamp(id, "revokedAt", now());
+    await records.stamp(id, "revokedAt", now());
     await store.revocations.revoke([{ key: revocationKey("token", issuer, id), ttl: REVOCATION_TTL }]);
     note("api_key_revoked", record.apiKey, ambient.getStore());
     return true;
@@ -197,9 +178,7 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
     async create(init = {}) {
       const { id, key, secretHash } = mintApiKey(prefix, now());
       const apiKey = describeNewKey(init, id, now());
-      if (!(await store.records.swap(collection, id, undefined, encode(apiKey, secretHash)))) {
-        throw new AuthError("STORE_UNAVAILABLE", { cause: "the store did not take a new API key" });
-      }
+      await records.add({ apiKey, secretHash });
       note("api_key_created", apiKey, ambient.getStore());
       return { key, apiKey };
     },
@@ -211,24 +190,30 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
       used(apiKey, ambient.getStore());
       return apiKey;
     },
-    get: async (id) => (await load(id))?.apiKey,
-    async list(tenantId, page = {}) {
-      if (typeof tenantId !== "string") throw new TypeError("list: tenantId must be a string");
-      checkOptions("list", page, ["cursor", "limit"]);
-      const limit = Math.min(parseCount("list: limit", page.limit ?? 100), MAX_PAGE);
-      if (page.cursor && !API_KEY_ID.test(page.cursor))
-        throw new TypeError("list: cursor must come from an earlier page");
-      const rows = await store.records.list(collection, groupOf(tenantId), {
-        after: page.cursor || undefined,
-        limit: limit + 1,
-      });
-      const apiKeys = rows.slice(0, limit).map(({ value }) => decode(value).apiKey);
-      return { apiKeys, cursor: rows.length > limit ? apiKeys.at(-1)?.id : undefined };
+    get: async (id) => (await records.get(id))?.apiKey,
+    list: (tenantId, page = {}) => records.ofTenant(tenantId, page),
+    async listByOwner(owner, page = {}) {
+      const { ids, cursor } = await records.idsOf(owner, page);
+      const found = await Promise.all(ids.map((id) => records.get(id)));
+      return { apiKeys: found.flatMap((record) => record?.apiKey ?? []), cursor };
     },
     revoke,
+    async revokeByOwner(owner) {
+      const results: PromiseSettledResult<boolean>[] = [];
+      let after: string | undefined;
+      do {
+        const { ids, cursor } = await records.idsOf(owner, { cursor: after, limit: 20 });
+        // One damaged record must not spare the keys after it.
+        results.push(...(await Promise.allSettled(ids.map(revoke))));
+        after = cursor;
+      } while (after);
+      const failure = results.find((result) => result.status === "rejected");
+      if (failure) throw failure.reason;
+      return results.filter((result) => result.status === "fulfilled" && result.value).length;
+    },
     async delete(id) {
       if (!(await revoke(id))) return false;
-      await updateRecord(store.records, collection, id, () => undefined);
+      await records.delete(id);
       return true;
     },
   };

@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file sallyport/v1/directory.proto.
  */
 export const file_sallyport_v1_directory: GenFile = /*@__PURE__*/
-  fileDesc("ChxzYWxseXBvcnQvdjEvZGlyZWN0b3J5LnByb3RvEgxzYWxseXBvcnQudjEimwIKBkFwaUtleRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhEKCXRlbmFudF9pZBgDIAEoCRINCgVyb2xlcxgEIAMoCRITCgtwZXJtaXNzaW9ucxgFIAMoCRIuCgpjcmVhdGVkX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgxsYXN0X3VzZWRfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wIlsKDEFwaUtleVJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiUKB2FwaV9rZXkYAiABKAsyFC5zYWxseXBvcnQudjEuQXBpS2V5EhMKC3NlY3JldF9oYXNoGAMgASgMIrMBCgdBY2NvdW50Eg4KBmlzc3VlchgBIAEoCRIPCgdzdWJqZWN0GAIgASgJEg0KBWVtYWlsGAMgASgJEg0KBXJvbGVzGAQgAygJEjcKCXNlbGVjdG9ycxgFIAMoCzIkLnNhbGx5cG9ydC52MS5BY2NvdW50LlNlbGVjdG9yc0VudHJ5GjAKDlNlbGVjdG9yc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiSAoNQWNjb3VudFJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiYKB2FjY291bnQYAiABKAsyFS5zYWxseXBvcnQudjEuQWNjb3VudGIGcHJvdG8z", [file_google_protobuf_timestamp]);
+  fileDesc("ChxzYWxseXBvcnQvdjEvZGlyZWN0b3J5LnByb3RvEgxzYWxseXBvcnQudjEixQIKBkFwaUtleRIKCgJpZBgBIAEoCRIMCgRuYW1lGAIgASgJEhEKCXRlbmFudF9pZBgDIAEoCRINCgVyb2xlcxgEIAMoCRITCgtwZXJtaXNzaW9ucxgFIAMoCRIuCgpjcmVhdGVkX2F0GAYgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpleHBpcmVzX2F0GAcgASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIuCgpyZXZva2VkX2F0GAggASgLMhouZ29vZ2xlLnByb3RvYnVmLlRpbWVzdGFtcBIwCgxsYXN0X3VzZWRfYXQYCSABKAsyGi5nb29nbGUucHJvdG9idWYuVGltZXN0YW1wEigKBW93bmVyGAogASgLMhkuc2FsbHlwb3J0LnYxLkFwaUtleU93bmVyIi4KC0FwaUtleU93bmVyEg4KBmlzc3VlchgBIAEoCRIPCgdzdWJqZWN0GAIgASgJIlsKDEFwaUtleVJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiUKB2FwaV9rZXkYAiABKAsyFC5zYWxseXBvcnQudjEuQXBpS2V5EhMKC3NlY3JldF9oYXNoGAMgASgMIrMBCgdBY2NvdW50Eg4KBmlzc3VlchgBIAEoCRIPCgdzdWJqZWN0GAIgASgJEg0KBWVtYWlsGAMgASgJEg0KBXJvbGVzGAQgAygJEjcKCXNlbGVjdG9ycxgFIAMoCzIkLnNhbGx5cG9ydC52MS5BY2NvdW50LlNlbGVjdG9yc0VudHJ5GjAKDlNlbGVjdG9yc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAEiSAoNQWNjb3VudFJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiYKB2FjY291bnQYAiABKAsyFS5zYWxseXBvcnQudjEuQWNjb3VudGIGcHJvdG8z", [file_google_protobuf_timestamp]);
 
 /**
  * What is known of an API key. The key itself is shown once, and never stored.
@@ -82,6 +82,13 @@ export type ApiKey = Message<"sallyport.v1.ApiKey"> & {
    * @generated from field: google.protobuf.Timestamp last_used_at = 9;
    */
   lastUsedAt?: Timestamp | undefined;
+
+  /**
+   * Whom it belongs to, if anyone. The key holds its own roles, not the owner's.
+   *
+   * @generated from field: sallyport.v1.ApiKeyOwner owner = 10;
+   */
+  owner?: ApiKeyOwner | undefined;
 };
 
 /**
@@ -90,6 +97,34 @@ export type ApiKey = Message<"sallyport.v1.ApiKey"> & {
  */
 export const ApiKeySchema: GenMessage<ApiKey> = /*@__PURE__*/
   messageDesc(file_sallyport_v1_directory, 0);
+
+/**
+ * The user or service that an API key belongs to.
+ *
+ * @generated from message sallyport.v1.ApiKeyOwner
+ */
+export type ApiKeyOwner = Message<"sallyport.v1.ApiKeyOwner"> & {
+  /**
+   * Who vouches for the subject.
+   *
+   * @generated from field: string issuer = 1;
+   */
+  issuer: string;
+
+  /**
+   * The owner's id.
+   *
+   * @generated from field: string subject = 2;
+   */
+  subject: string;
+};
+
+/**
+ * Describes the message sallyport.v1.ApiKeyOwner.
+ * Use `create(ApiKeyOwnerSchema)` to create a new message.
+ */
+export const ApiKeyOwnerSchema: GenMessage<ApiKeyOwner> = /*@__PURE__*/
+  messageDesc(file_sallyport_v1_directory, 1);
 
 /**
  * An API key as stores hold it, in protobuf JSON.
@@ -124,7 +159,7 @@ export type ApiKeyRecord = Message<"sallyport.v1.ApiKeyRecord"> & {
  * Use `create(ApiKeyRecordSchema)` to create a new message.
  */
 export const ApiKeyRecordSchema: GenMessage<ApiKeyRecord> = /*@__PURE__*/
-  messageDesc(file_sallyport_v1_directory, 1);
+  messageDesc(file_sallyport_v1_directory, 2);
 
 /**
  * Roles and selectors for one user of one issuer, who is named by subject or by verified email.
@@ -173,7 +208,7 @@ export type Account = Message<"sallyport.v1.Account"> & {
  * Use `create(AccountSchema)` to create a new message.
  */
 export const AccountSchema: GenMessage<Account> = /*@__PURE__*/
-  messageDesc(file_sallyport_v1_directory, 2);
+  messageDesc(file_sallyport_v1_directory, 3);
 
 /**
  * An account as stores hold it, in protobuf JSON.
@@ -201,5 +236,5 @@ export type AccountRecord = Message<"sallyport.v1.AccountRecord"> & {
  * Use `create(AccountRecordSchema)` to create a new message.
  */
 export const AccountRecordSchema: GenMessage<AccountRecord> = /*@__PURE__*/
-  messageDesc(file_sallyport_v1_directory, 3);
+  messageDesc(file_sallyport_v1_directory, 4);
 
