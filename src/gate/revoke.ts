@@ -1,6 +1,7 @@
 import { ambient } from "../model/call.js";
 import { type Caller, credentialIdsOf } from "../model/caller.js";
 import { checkOptions, type Duration, parseDuration, parseText } from "../model/options.js";
+import { revokeSubject } from "../model/revocation-order.js";
 import { REVOCATION_MARGIN, type Revocation, revocationKey } from "../model/store.js";
 import type { Core } from "./core.js";
 
@@ -44,7 +45,8 @@ export async function revoke(core: Core, given: RevocationTarget | Caller): Prom
     cutoff: field === "subject" ? Date.now() : undefined,
     ttl: parseDuration("revoke: keepFor", target.keepFor ?? "30d") + REVOCATION_MARGIN,
   };
-  await core.settings.store.revocations.revoke([revocation]);
+  const { store } = core.settings;
+  await (field === "subject" ? revokeSubject(store, revocation) : store.revocations.revoke([revocation]));
   const who = "identity" in given ? given.identity : { issuer, subject: target.subject };
   core.record({ type: "revocation", outcome: "success", who, call: ambient.getStore(), details: { [field]: id } });
 }

@@ -9,6 +9,7 @@ import type { Call } from "../model/call.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
 import { parseText } from "../model/options.js";
+import { revokeSubject } from "../model/revocation-order.js";
 import {
   REVOCATION_MARGIN,
   readStored,
@@ -18,9 +19,11 @@ import {
   type StoredSession,
   storeKey,
 } from "../model/store.js";
+import { type Audiences, audiencesOf } from "./audience.js";
+import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";
 import type { SessionSettings, SessionUser } from "./options.js";
-import { claimsJson, type SessionToken, type SessionTokens, tenantIn } from "./tokens.js";
+import type { SessionToken, SessionTokens } from "./tokens.js";
 
 function readRecord(text: string): { session: Session; claims: string } {
   return readStored("session", text, (json) => {
@@ -48,10 +51,11 @@ export class Families {
     const claims = claimsJson(user);
     const subject = parseText("subject", user.subject);
     const now = this.settings.now();
-    const id = randomToken().slice(0, 22);
+    const audiences = audiencesOf(this.settings.audience);
+    const id = randomToken().slice(0, 22) + audiences.suffix;
     const origin = { address: call?.address, userAgent: call?.request.header("user-agent")?.slice(0, 256) };
     const session = create(SessionSchema, { id, createdAt: timestampFromMs(now), ...origin });
-    const { state, issue } = this.#step(subject, session, claims, now);
+    const { state, issue } = this.#step(subject, session, claims, audiences, now);
     // Before anything is awaited, so that a `revokeAll` called after this reaches the store after it.
     const cutoff = await this.settings.store.sessions.create(state, now);
     return { pair: await this.tokens.sign({ ...issue, startedAt: Math.max(now, cutoff + 1) }), id, cutoff };
@@ -99,7 +103,7 @@ export class Families {
   /** The cutoff covers access tokens whose session the store has lost, or has let expire under an open stream. */
   async endAll(subject: string): Promise<void> {
     const revocation = { key: this.key("subject", subject), cutoff: this.settings.now(), ttl: this.#revocationTtl };
-    await this.settings.store.revocations.revoke([revocation]);
+    await revokeSubject(this.settings.store, revocation);
   }
 
   async list(subject: string): Promise<Session[]> {
@@ -177,7 +181,9 @@ export class Families {
     const { session, claims } = readRecord(view.record);
     const fresh =
       loadClaims &&
-      (await withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => loadClaims(token.subject, deadline)));
+      (await withDeadline(timeout, "CALLBACK_TIMEOUT", ({ signal }) =>
+        loadClaims(token.subject, { signal, claims: readClaimsJson(claims) }),
+      ));
     if (fresh === null) {
       await this.end(token);
       throw new AuthError("TOKEN_REVOKED", { cause: "loadClaims ended the session" });
@@ -191,6 +197,7 @@ export class Families {
       token.subject,
       session,
       loadClaims ? claimsJson(fresh as SessionUser) : claims,
+      audiencesOf(this.settings.audience, token.id, secret),
       now,
     );
     const pair = await this.tokens.sign({ ...issue, startedAt: view.startedAt });
@@ -200,9 +207,9 @@ export class Families {
   }
 
   /** What the store is to hold, and what the tokens are to say, for a session's next step. */
-  #step(subject: string, session: Session, claims: string, now: number) {
+  #step(subject: string, session: Session, claims: string, audiences: Audiences, now: number) {
     const { refreshTtl, maxLifetime, tolerance } = this.settings;
-    const secret = randomToken();
+    const secret = randomToken() + audiences.suffix;
     const expiresAt = Math.min(now + refreshTtl, millisOf(session.createdAt) + maxLifetime);
     const times = { refreshedAt: timestampFromMs(now), expiresAt: timestampFromMs(expiresAt) };
     const record = create(SessionRecordSchema, {
@@ -218,6 +225,9 @@ export class Families {
       ttl: expiresAt - now + tolerance,
       revocationTtl: this.#revocationTtl,
     };
-    return { state, issue: { subject, id: session.id, secret, claims, issuedAt: now, expiresAt } };
+    return {
+      state,
+      issue: { subject, id: session.id, secret, claims, audience: audiences.names, issuedAt: now, expiresAt },
+    };
   }
 }

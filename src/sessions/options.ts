@@ -57,8 +57,14 @@ export interface SessionsOptions {
   readonly maxLifetime?: Duration;
   /** Default: no limit. */
   readonly maxRefreshes?: number;
-  /** Gives the claims for each refresh; `null` ends the session. Default: those of the login. */
-  readonly loadClaims?: (subject: string, deadline: Deadline) => SessionClaims | null | Promise<SessionClaims | null>;
+  /**
+   * Gives the claims for each refresh; `null` ends the session. Default: those of the login. `context.claims` is what
+   * this session holds so far, so that one which began narrower than its user, or in one tenant, can stay so.
+   */
+  readonly loadClaims?: (
+    subject: string,
+    context: Deadline & { readonly claims: SessionClaims },
+  ) => SessionClaims | null | Promise<SessionClaims | null>;
   /** For each call of `loadClaims` or of a login check. Default `"10s"`. */
   readonly timeout?: Duration;
   /** Turns on cookie mode: `AuthService` sets cookies for browsers, and the authenticator reads them. */
@@ -75,7 +81,7 @@ export interface SessionsOptions {
 /** The options, checked. Times are in milliseconds. */
 export interface SessionSettings {
   readonly issuer: string;
-  readonly audience: string | string[];
+  readonly audience: readonly string[];
   readonly store: Store;
   readonly accessTtl: number;
   readonly refreshTtl: number;
@@ -119,7 +125,7 @@ export function parseSessionSettings(options: SessionsOptions): SessionSettings 
     parseDuration(name(option), value, { min: 1000 });
   return {
     issuer: parseText(name("issuer"), options.issuer),
-    audience: audience.length === 1 ? (audience[0] as string) : audience,
+    audience,
     store: parseStore(name("store"), options.store ?? memoryStore()),
     accessTtl: lifetime("accessTtl", options.accessTtl ?? "15m"),
     refreshTtl: lifetime("refreshTtl", options.refreshTtl ?? "7d"),

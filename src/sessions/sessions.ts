@@ -6,9 +6,10 @@ import type { Jwks } from "../keys/signer.js";
 import { type Authenticator, BEARER } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
 import { parseText, toList } from "../model/options.js";
+import { SESSION_MAPPING } from "./claims.js";
 import { Families } from "./families.js";
 import { parseSessionSettings, type SessionsOptions, type SessionUser } from "./options.js";
-import { ACCESS_TYPE, SESSION_MAPPING, SessionTokens } from "./tokens.js";
+import { ACCESS_TYPE, SessionTokens } from "./tokens.js";
 
 /** Issues, rotates and revokes token pairs. Refusals and outages are `AuthError`s. */
 export interface Sessions {

@@ -3,71 +3,20 @@ import { create } from "@bufbuild/protobuf";
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { CompactEncrypt, compactDecrypt } from "jose";
 import { type TokenPair, TokenPairSchema } from "../../gen/sallyport/v1/identity_pb.js";
-import { type ClaimMapping, compileClaims, LOGIN_TIME_CLAIM } from "../credentials/claims.js";
+import { LOGIN_TIME_CLAIM } from "../credentials/claims.js";
 import { ALGORITHMS } from "../keys/key.js";
 import { KeySet } from "../keys/key-set.js";
 import { createSigner, randomToken, type Signer } from "../keys/signer.js";
 import { peek, verifyToken } from "../keys/verify.js";
-import { type Claims, toAuthorization, toIdentity } from "../model/caller.js";
+import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, parseEntries, toList } from "../model/options.js";
-import type { SessionClaims, SessionSettings, SessionsOptions, SessionUser } from "./options.js";
+import { audiencesOf } from "./audience.js";
+import { tenantIn } from "./claims.js";
+import type { SessionSettings, SessionsOptions } from "./options.js";
 
 export const ACCESS_TYPE = "at+jwt";
 const REFRESH_TYPE = "sallyport-refresh+jwt";
 const MAX_TOKEN_BYTES = 64 * 1024;
-
-/** What our access tokens hold beyond the claims that `jwt()` reads by default. */
-export const SESSION_MAPPING: ClaimMapping = { selectors: "selectors", masks: "masks", tenants: "tenants" };
-
-const REGISTERED = ["iss", "sub", "aud", "exp", "nbf", "iat", "jti", "sid", "fam", "act", "cnf", LOGIN_TIME_CLAIM];
-const FIELDS: (keyof SessionUser)[] = [
-  "subject",
-  "roles",
-  "permissions",
-  "scopes",
-  "selectors",
-  "masks",
-  "tenantId",
-  "tenants",
-  "email",
-  "emailVerified",
-  "displayName",
-  "claims",
-];
-const readBack = compileClaims("createSessions", SESSION_MAPPING);
-
-/** An access token's unregistered claims, as JSON. It throws a `TypeError` for any that a gate would refuse. */
-export function claimsJson(user: SessionClaims): string {
-  checkOptions("a session's user", user as SessionUser, FIELDS);
-  const custom = parseEntries("claims", user.claims);
-  const { masks, scopes } = toAuthorization(user);
-  toIdentity({ ...user, subject: "-", issuer: "-" });
-  if (scopes.some((scope) => scope.includes(" "))) throw new TypeError("scopes must not hold spaces");
-  const standard = {
-    email: user.email,
-    email_verified: user.emailVerified,
-    name: user.displayName,
-    tenant_id: user.tenantId,
-    tenants: user.tenants,
-    roles: user.roles,
-    permissions: user.permissions,
-    scope: user.scopes?.join(" "),
-    selectors: user.selectors,
-    masks: user.masks && Object.fromEntries(Object.entries(masks).map(([resource, mask]) => [resource, `${mask}`])),
-  };
-  const given = Object.entries(standard).filter(([, value]) => value !== undefined);
-  const json = JSON.stringify(Object.fromEntries([...custom, ...given]));
-  const written = JSON.parse(json);
-  const taken = REGISTERED.find((name) => Object.hasOwn(written, name));
-  if (taken) throw new TypeError(`claims: "${taken}" is a registered claim, and cannot be set`);
-  try {
-    readBack({ ...written, sub: "-" }, "-");
-  } catch (error) {
-    throw new TypeError(`claims: ${(error as AuthError).cause}`);
-  }
-  return json;
-}
 
 /** One step of a session, from which its two tokens are made. Times are in milliseconds. */
 export interface Issue {
@@ -79,6 +28,7 @@ export interface Issue {
   readonly startedAt: number;
   readonly issuedAt: number;
   readonly expiresAt: number;
+  readonly audience: readonly string[];
 }
 
 /** What a verified token of ours names. `secret` is set for a refresh token. */
@@ -91,14 +41,12 @@ export interface SessionToken {
   tenantId?: string;
 }
 
-export function tenantIn(claims: Claims): string | undefined {
-  return typeof claims.tenant_id === "string" ? claims.tenant_id : undefined;
-}
-
 /** Writes and reads the two tokens of a session. */
 export class SessionTokens {
   readonly signer: Signer;
   readonly #keys: KeySet;
+  /** Tells what this object sealed, by its own clock, from what another node did. */
+  readonly #id = randomToken().slice(0, 11);
   readonly #settings: SessionSettings;
 
   constructor(keys: SessionsOptions["keys"], settings: SessionSettings) {
@@ -107,8 +55,10 @@ export class SessionTokens {
     this.#settings = settings;
   }
 
-  async sign({ subject: sub, id, secret, claims, startedAt, issuedAt, expiresAt }: Issue): Promise<TokenPair> {
-    const { issuer: iss, audience: aud, accessTtl } = this.#settings;
+  async sign(issue: Issue): Promise<TokenPair> {
+    const { subject: sub, id, secret, claims, audience, startedAt, issuedAt, expiresAt } = issue;
+    const { issuer: iss, accessTtl } = this.#settings;
+    const aud = audience.length === 1 ? audience[0] : audience;
     const iat = Math.floor(issuedAt / 1000);
     const end = Math.floor(expiresAt / 1000);
     const exp = Math.min(iat + Math.floor(accessTtl / 1000), end);
@@ -137,7 +87,7 @@ export class SessionTokens {
     const { issuer, audience, now, tolerance } = this.#settings;
     const isRefresh = kind === "refresh" || peek(token, 0)?.typ === REFRESH_TYPE;
     const { payload } = await verifyToken(token, this.#keys, {
-      audience: isRefresh ? [`${issuer}#refresh`] : toList(audience),
+      audience: isRefresh ? [`${issuer}#refresh`] : audience,
       types: [isRefresh ? REFRESH_TYPE : ACCESS_TYPE],
       algorithms: ALGORITHMS,
       issuer,
@@ -148,24 +98,26 @@ export class SessionTokens {
     const { sub, jti, [isRefresh ? "fam" : "sid"]: id } = payload;
     if (typeof sub !== "string" || typeof jti !== "string" || typeof id !== "string")
       throw new AuthError("CLAIM_INVALID");
+    // It throws for a session of another audience.
+    if (isRefresh) audiencesOf(audience, id, jti);
     return { subject: sub, id, tokenId: jti, secret: isRefresh ? jti : undefined, tenantId: tenantIn(payload) };
   }
 
   /** Encrypts a pair for whoever holds the refresh token that it replaces. The store cannot open it. */
   seal({ accessToken, refreshToken }: TokenPair, usedSecret: string, at: number): Promise<string> {
-    return new CompactEncrypt(Buffer.from(JSON.stringify({ version: 1, at, accessToken, refreshToken })))
+    return new CompactEncrypt(Buffer.from(JSON.stringify({ version: 1, at, by: this.#id, accessToken, refreshToken })))
       .setProtectedHeader({ alg: "dir", enc: "A256GCM" })
       .encrypt(sealingKey(usedSecret));
   }
 
-  /** The sealed pair, unless its grace window has passed. */
+  /** The sealed pair. The store ends the grace window; a node does so too, but only by the clock that began it. */
   async open(sealed: string, usedSecret: string): Promise<TokenPair | undefined> {
     const { plaintext } = await compactDecrypt(sealed, sealingKey(usedSecret)).catch(() => {
       throw new AuthError("STORE_UNAVAILABLE", { cause: "a stored successor is damaged" });
     });
-    const { at, accessToken, refreshToken } = JSON.parse(Buffer.from(plaintext).toString());
+    const { at, by, accessToken, refreshToken } = JSON.parse(Buffer.from(plaintext).toString());
     const now = this.#settings.now();
-    if (now - at > this.#settings.grace) return undefined;
+    if (by === this.#id && now - at > this.#settings.grace) return undefined;
     return this.#pair(accessToken, refreshToken, peek(accessToken, 1)?.exp as number, now);
   }
 

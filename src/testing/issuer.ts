@@ -12,8 +12,9 @@ import {
   parseText,
 } from "../model/options.js";
 import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
+import { claimsJson, SESSION_MAPPING } from "../sessions/claims.js";
 import type { SessionUser } from "../sessions/options.js";
-import { ACCESS_TYPE, claimsJson, SESSION_MAPPING } from "../sessions/tokens.js";
+import { ACCESS_TYPE } from "../sessions/tokens.js";
 import { TEST_IDENTITY } from "./caller.js";
 
 /** Options of `createTestIssuer`. */

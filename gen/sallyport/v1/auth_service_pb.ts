@@ -24,7 +24,7 @@ export const file_sallyport_v1_auth_service: GenFile = /*@__PURE__*/
  */
 export type LoginRequest = Message<"sallyport.v1.LoginRequest"> & {
   /**
-   * The account's name. Attempts are rate-limited by it.
+   * The account's name. Wrong attempts are limited by it, unless it is empty.
    *
    * @generated from field: string username = 1;
    */

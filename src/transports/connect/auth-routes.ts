@@ -10,7 +10,8 @@ import { type Caller, credentialIdsOf } from "../../model/caller.js";
 import { readCookie } from "../../model/cookies.js";
 import { type AuthError, describeError } from "../../model/errors.js";
 import { checkOptions } from "../../model/options.js";
-import { createLogin, type LoginCheck, type LoginLimits } from "../../sessions/login.js";
+import type { LoginLimits } from "../../sessions/attempts.js";
+import { createLogin, type LoginCheck } from "../../sessions/login.js";
 import { familiesOf, type Sessions } from "../../sessions/sessions.js";
 import { admissionOf } from "../context.js";
 import type { Routes } from "../router.js";
@@ -34,7 +35,7 @@ export function authRoutes(gate: Gate, options: AuthRoutesOptions): Routes {
     throw new TypeError("authRoutes: the gate lacks sessions.authenticator, so a logout would do nothing there");
   }
   const { cookies, issuer } = families.settings;
-  const login = createLogin(families, options.login, options.limits);
+  const login = createLogin(families, options.login, options.limits, settings.logger);
 
   /** The refresh cookie. Whether or not there is one, the request may not come from another site's page. */
   function refreshCookie({ request }: Admission): string | undefined {
