@@ -159,12 +159,12 @@ export function createApiKeys(options: ApiKeysOptions): ApiKeys {
       accepts: (key) => key.startsWith(`${prefix}_v1_`),
       async verify(key) {
         const apiKey = await check(key);
-        const { id, name, tenantId, roles, permissions, createdAt, expiresAt } = apiKey;
+        const { id, name, tenantId, roles, permissions, expiresAt } = apiKey;
         return {
           identity: { subject: id, kind: CallerKind.API_KEY, tenantId, displayName: name },
           authorization: { roles, permissions },
+          // No `issuedAt`: a key is its subject's only credential, so no cutoff may spare it.
           tokenId: id,
-          issuedAt: createdAt && timestampDate(createdAt),
           expiresAt: expiresAt && timestampDate(expiresAt),
           used: (call) => used(apiKey, call),
         };

@@ -190,3 +190,10 @@ it("keeps a later release's fields when it notes a use, and honours a revocation
   expect(JSON.parse(await read())).toMatchObject({ later: 1, apiKey: { lastUsedAt: expect.any(String) } });
   expect(await outcome(keys.validate(key))).toBe("API_KEY_REVOKED");
 });
+
+it("refuses a key whose subject is revoked by a node with a slower clock", async () => {
+  const { keys, gate } = await node(memoryStore(), { clock: () => Date.now() + 60_000 });
+  const { key, apiKey } = await keys.create();
+  await gate.revoke({ issuer: keys.authenticator.name, subject: apiKey.id });
+  expect(await verdict(gate, key)).toBe("API_KEY_REVOKED");
+});
