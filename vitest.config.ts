@@ -10,10 +10,15 @@ const alias = Object.entries<string[]>(paths).map(([name, [target = ""]]) => ({
   replacement: resolve(target.replace("*", "$1")),
 }));
 
+const SLOW = ["test/**/*.slow.test.ts", "test/{browser,example,interop,package}/*.test.ts"];
+
 export default defineConfig({
   resolve: { alias },
   test: {
-    include: ["test/**/*.test.ts"],
+    projects: [
+      { extends: true, test: { name: "quick", include: ["test/**/*.test.ts"], exclude: SLOW } },
+      { extends: true, test: { name: "slow", include: SLOW } },
+    ],
     // Many suites wait on sockets and other processes, so even two cores have room for a second worker.
     maxWorkers: Math.max(2, availableParallelism() - 1),
     testTimeout: 30_000,

@@ -1,5 +1,8 @@
 // The security checks that `npm run mutate` breaks. Each row: its name, its text, and the text that disables it.
 const TABLE = "test/transports/scenarios";
+const TRUST = "test/credentials/trust";
+const ORDER = "test/sessions/login-order";
+const ATTEMPTS = "test/sessions/login-attempts";
 const JWT = "test/credentials/jwt";
 
 const within = (file, tests, rows) =>
@@ -21,6 +24,7 @@ export const mutations = [
       "test/sessions/tokens",
     ],
     ["issuer of refresh tokens", "issuer: checks.issuer,", "", "test/sessions/tokens"],
+    ["exp in milliseconds", "exp < 1e12", "true", TRUST],
     ["future iat", "Math.max(iat, nbf) * 1000 > now + checks.tolerance", "false"],
     ["token type", "!checks.types.includes(tokenType(header?.typ))", "false"],
     ["algorithms option", "!checks.algorithms.includes(alg)", "false"],
@@ -44,17 +48,20 @@ export const mutations = [
     ["invalidation under way", "heard.some((subject) => concerns(subject, found.verified))", "false"],
     ["token size", "credential.length > this.#settings.maxTokenBytes", "false", JWT],
   ]),
-  ...within("gate/revocations", "test/sessions/lifecycle", [
+  ...within("gate/revocable", "test/sessions/lifecycle", [
     ["revocation of a token", "if (tokenId) keys", "if (false) keys"],
     ["revocation of a session", "if (sessionId) keys", "if (false) keys"],
     ["revocation of a subject", 'revocationKey("subject", issuer, subject)', '""'],
-    ["stale revocations", "this.lag <= this.#settings.maxRevocationLag", "true", "test/sessions/redis"],
+    ["revocation of a service", "[...own, ...signers]", "own", TRUST],
+  ]),
+  ...within("gate/revocations", "test/sessions/redis", [
+    ["stale revocations", "this.lag <= this.#settings.maxRevocationLag", "true"],
   ]),
   ...within("gate/admission", TABLE, [
     [
       "revocation of a cached caller",
-      "this.#core.revocations.assertClear(entry.revocable);\n    this.caller",
-      "this.caller",
+      "this.#core.revocations.assertClear(entry.revocable);\n    const caller",
+      "const caller",
       "test/sessions/lifecycle",
     ],
     ["a credential is needed", "!route.anonymous", "false"],
@@ -78,11 +85,20 @@ export const mutations = [
     ["CSRF of refresh", "    refuseCrossOrigin(request, settings.trustedOrigins);", ""],
     ["no tokens for scripts", "&& !isBrowser(call.request)", ""],
   ]),
-  ...within("gate/enrich", TABLE, [["tenant header", "!tenants.includes(tenant)", "false"]]),
+  ...within("gate/enrich", TABLE, [
+    ["tenant header", "!tenants.includes(tenant)", "false"],
+    ["roles of another tenant", "tenant === (this.#only ?? tenant)", "true"],
+  ]),
+  ...within("model/authorization-limit", TRUST, [
+    ["an issuer's ceiling", "if (!ceiling) return verified;", "return verified;"],
+    ["a ceiling on raw claims", "ceilings.get(claims)?.(held) ?? held", "held"],
+  ]),
+  ...within("keys/parse", "test/keys/bare", [["a public key as a secret", ".some(isPublicDer)", ".some(() => false)"]]),
   ...within("policy/caller-clauses", TABLE, [
     ["clause permissions", "!roles.hasPermission(authorization, granters)", "false"],
     ["clause any_permission", "(roles.hasPermission(authorization, granters) ?", "(true ?"],
     ["clause any_role", "roles.hasRole(authorization, role)", "true"],
+    ["clause issuers", "issuers.includes(issuer)", "true"],
     ["clause scopes", "!authorization.scopes.includes(scope)", "false"],
     ["clause grant", "held.accessType === grant", "true", "test/credentials/grant-authenticator"],
     [
@@ -110,14 +126,28 @@ export const mutations = [
   ...within("sessions/tokens", "test/sessions/lifecycle", [
     ["the grace window", "now - at > this.#settings.grace", "false"],
   ]),
-  ...within("sessions/login", "test/sessions/auth-service", [["login limit", "wait > 0", "false"]]),
+  ...within("sessions/audience", "test/sessions/audience", [
+    ["a session's audience", "!within(tags, own) && !within(own, tags)", "false"],
+    ["a session's later audiences", "tags.includes(tagOf(name))", "true"],
+  ]),
+  ...within("sessions/attempts", ATTEMPTS, [
+    ["login limit, by address", "if (wait > 0) throw", "if (false) throw"],
+    ["login limit, by account", "if (wait === 0) return;", "return;"],
+    ["a wrong credential counts", "if (!isWrong) await", "await"],
+  ]),
+  ...within("model/revocation-order", ORDER, [
+    ["a revocation during a login", "cutoff > 0 &&", "false &&"],
+    ["a revocation without a stamp", "&& isRecent(cutoff)", "&& false"],
+  ]),
+  ...within("model/redact", ATTEMPTS, [["redaction", "hidden.fill(1,", "hidden.fill(0,"]]),
   ...within("directory/api-keys", "test/directory/api-keys", [
     ["an API key's secret", "!timingSafeEqual(parts.secretHash, record.secretHash)", "false"],
   ]),
   ...within("directory/accounts", "test/directory/accounts", [["verified email", "email && emailVerified", "email"]]),
   ...within("propagation/trusted-services", "test/propagation/tokens", [
     ["speaking for users", "if (!forUsers) throw", "if (false) throw"],
-    ["a service's ceiling", "limit?.(delegated.authorization) ??", ""],
+    ["a service's ceiling", "enrich: enrichUsers }, limit)", "enrich: enrichUsers }, undefined)"],
+    ["a service's further claims", "names.includes(name)", "true", TRUST],
     ["the nearest actor", "actors[0] !== issuer", "false"],
   ]),
   ...within("transports/node-request", "test/credentials/certificates", [

@@ -1,4 +1,4 @@
-// Installs what a fresh clone lacks. With --services, that includes the programs that the tests start.
+// Installs what a fresh clone lacks. Name the outside programs that are needed too: setup.js redis postgres
 import { execSync, spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
@@ -12,8 +12,9 @@ if (!isCurrent && spawnSync("npm ls --include=dev", { shell: true }).status !== 
 }
 writeFileSync(stamp, wanted);
 
-if (process.argv.includes("--services")) {
-  const missing = () => Object.keys(PROGRAMS).filter((name) => !findProgram(name));
+const needed = process.argv.slice(2);
+if (needed.length > 0) {
+  const missing = () => needed.filter((name) => !findProgram(name));
   const packagesOf = (names) => names.flatMap((name) => PROGRAMS[name].packages).join(" ");
   if (missing().length > 0 && process.getuid?.() === 0 && spawnSync("apt-get", ["--version"]).status === 0) {
     const install = `apt-get update -qq && apt-get install -y -qq --no-install-recommends ${packagesOf(missing())}`;
