@@ -29,11 +29,11 @@ export const session = (changes) => ({
 
 /** Follows a store until the test ends. `caughtUp` waits for everything written so far. */
 export async function follow(store) {
-  const seen = { revoked: new Map(), resets: 0, failures: 0, asOf: -1 };
+  const seen = { revoked: new Map(), subjects: [], resets: 0, failures: 0, asOf: -1 };
   const feed = store.revocations.follow(
     {
       revoked: (list) => list.map((revocation) => seen.revoked.set(revocation.key, revocation)),
-      invalidated: (subject) => subject ?? seen.resets++,
+      invalidated: (subject) => (subject === undefined ? seen.resets++ : seen.subjects.push(subject)),
       current: (asOf) => Object.assign(seen, { asOf }),
       failed: () => seen.failures++,
       held: () => seen.revoked.values(),

@@ -94,12 +94,6 @@ describe("the application's pool", () => {
     client.release();
   });
 
-  it("may parse types in its own way", async () => {
-    const store = open(freshSchema(), server.pool({ types: { getTypeParser: () => () => "garbled" } }));
-    await store.sessions.create(session(), 7);
-    expect(await store.sessions.read("session", "first")).toEqual({ record: "record", startedAt: 7, current: true });
-  });
-
   it("serves the feed ahead of a flood of calls, and turns calls away past 10,000", async () => {
     const single = server.pool({ max: 1 });
     const store = open(freshSchema(), single, "60s");

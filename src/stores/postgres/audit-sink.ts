@@ -1,7 +1,8 @@
 import { type AuditRetention, parseRetention, type QueryableAuditSink, queryableSink } from "../../model/audit-sink.js";
 import { checkOptions } from "../../model/options.js";
+import { confirmEarlierWrites } from "./commit.js";
+import type { PostgresPool } from "./connection-queue.js";
 import { openDatabase, type PostgresOptions } from "./database.js";
-import type { PostgresPool } from "./line.js";
 import { AUDIT_TABLES } from "./tables.js";
 import { lock } from "./transaction.js";
 
@@ -23,7 +24,7 @@ const APPEND = `
     )
   ) WITH ORDINALITY AS given (id, type, kind, time, issuer, subject, "tenantId", "json", place)
   WHERE NOT EXISTS (SELECT FROM sallyport_audit_events WHERE id = given.id)
-  ORDER BY place`;
+  ORDER BY place RETURNING 1`;
 
 /** $1 to $4: the kinds written, maxEvents, the earliest time to keep, and how many rows of each sort may go. */
 const TRIM = `
@@ -58,7 +59,7 @@ export function postgresAuditSink(
       database.run(async (sql) => {
         // Writers take turns, so that positions commit in their order and ordinals count a kind's rows.
         await lock(sql, "audit");
-        await sql(APPEND, [JSON.stringify(rows)]);
+        if ((await sql(APPEND, [JSON.stringify(rows)])).length === 0) await confirmEarlierWrites(sql);
         const kinds = [...new Set(rows.map(({ kind }) => kind))];
         await sql(TRIM, [kinds, retention.maxEvents, Date.now() - retention.keepFor, rows.length + CATCH_UP]);
       }),

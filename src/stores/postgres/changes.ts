@@ -24,16 +24,22 @@ const NOW = `${millis("now()")} AS now`;
 const NEXT_POSITION = "(SELECT coalesce(max(position), 0) + 1 FROM sallyport_changes)";
 const AS_JSON = `json_agg(json_build_array(key, cutoff, ${millis("expires_at")}))::text`;
 
-/** $1 to $3: keys, cutoffs and ttls. $4: whether this restores, which adds only what is missing. */
+/**
+ * $1 to $3: keys, cutoffs and ttls. $4: whether this restores, which adds only what is missing or ends too soon, and
+ * spares the sessions that began after a cutoff. A node's copy of a ttl is rounded up, by less than the 10 s allowed.
+ */
 const REVOKE = `
   WITH asked AS (
     SELECT * FROM unnest($1::text[], $2::bigint[], $3::bigint[]) AS given (key, cutoff, ttl)
     WHERE NOT $4 OR NOT EXISTS (
       SELECT FROM sallyport_revocations AS held
-      WHERE held.key = given.key AND expires_at > now() AND coalesce(held.cutoff >= given.cutoff, true)
+      WHERE held.key = given.key AND coalesce(held.cutoff >= given.cutoff, true)
+        AND expires_at > now() + greatest(ttl - 10000, 0) * interval '1 ms'
     )
   ), ended AS (
-    DELETE FROM sallyport_sessions WHERE key = ANY ($1) OR (subject_key = ANY ($1) AND NOT $4) RETURNING *
+    DELETE FROM sallyport_sessions WHERE key = ANY ($1) OR (
+      subject_key = ANY ($1) AND (NOT $4 OR started_at <= (SELECT max(cutoff) FROM asked WHERE asked.key = subject_key))
+    ) RETURNING *
   ), wanted AS (
     SELECT key, cutoff, ttl FROM asked
     UNION ALL
@@ -49,7 +55,7 @@ const REVOKE = `
   )
   INSERT INTO sallyport_changes (position, kind, value)
   SELECT ${NEXT_POSITION}, 'revoked', ${AS_JSON} FROM saved HAVING count(*) > 0
-  RETURNING value, ${NOW}`;
+  RETURNING position, id, value, ${NOW}`;
 
 const INVALIDATE = `
   INSERT INTO sallyport_changes (position, kind, value) VALUES (${NEXT_POSITION}, 'invalidated', $1)
@@ -73,6 +79,10 @@ const COUNT = `
   HAVING bool_or(position = $1 AND id = $2) AND count(*) = max(position) - $1 + 1
     AND bool_and(kind IN ('revoked', 'invalidated'))`;
 
+const MISSING = `
+  SELECT id FROM unnest($1::bigint[], $2::uuid[]) AS given (position, id)
+  WHERE NOT EXISTS (SELECT FROM sallyport_changes WHERE position = given.position AND id = given.id)`;
+
 /** Where a reader of the log stands. */
 export type Cursor = Pick<Change, "position" | "id">;
 
@@ -82,11 +92,15 @@ export function revocationsIn({ value, now }: Pick<Change, "value" | "now">): Re
     .filter(({ ttl }) => ttl > 0);
 }
 
-/** Returns all that was revoked, sessions included. */
-export async function revoke(sql: Sql, mode: "revoke" | "restore", list: readonly Revocation[]): Promise<Revocation[]> {
+/** Returns the new entry, if there was anything to add. It has all that was revoked, sessions included. */
+export async function revoke(
+  sql: Sql,
+  mode: "revoke" | "restore",
+  list: readonly Revocation[],
+): Promise<Omit<Change, "kind"> | undefined> {
   const columns = [list.map(({ key }) => key), list.map(({ cutoff }) => cutoff), list.map(({ ttl }) => ttl)];
   await lock(sql, CHANGES_LOCK);
-  return (await sql<Change>(REVOKE, [...columns, mode === "restore"])).flatMap(revocationsIn);
+  return (await sql<Change>(REVOKE, [...columns, mode === "restore"]))[0];
 }
 
 export async function invalidate(sql: Sql, subject: string | undefined): Promise<Cursor> {
@@ -116,6 +130,12 @@ export async function changesAfter(sql: Sql, cursor: Cursor, limit: number): Pro
   const rows = await sql<Change>(READ, [cursor.position, limit + 1]);
   const isWhole = rows.every(({ position }, index) => Number(position) === Number(cursor.position) + index);
   return isWhole && rows[0]?.id === cursor.id ? rows.slice(1) : undefined;
+}
+
+/** The ids of those entries that the log does not have. */
+export async function missingFromLog(sql: Sql, entries: readonly Cursor[]): Promise<Set<string>> {
+  const rows = await sql<Cursor>(MISSING, [entries.map(({ position }) => position), entries.map(({ id }) => id)]);
+  return new Set(rows.map(({ id }) => id));
 }
 
 /** How many entries after a cursor revoke a key, or `Infinity` if the log does not continue from it without a gap. */

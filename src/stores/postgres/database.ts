@@ -1,7 +1,7 @@
 import { checkOptions, type Duration, parseTimeout } from "../../model/options.js";
-import type { PostgresPool } from "./line.js";
+import type { PostgresPool } from "./connection-queue.js";
 import { migrate, type Tables } from "./migrate.js";
-import { type Sql, Transactions, type Turn } from "./transaction.js";
+import { type RunOptions, type Sql, Transactions } from "./transaction.js";
 
 /** Options of what is kept in PostgreSQL. */
 export interface PostgresOptions {
@@ -26,8 +26,12 @@ export class Database {
     this.#timeout = timeout;
   }
 
+  get isEnded(): boolean {
+    return this.#transactions.isEnded;
+  }
+
   /** Runs one transaction under the deadline. */
-  run<T>(work: (sql: Sql) => Promise<T>, { after, urgent }: Turn = {}): Promise<T> {
+  run<T>(work: (sql: Sql) => Promise<T>, options: RunOptions = {}): Promise<T> {
     this.#migrated ??= migrate(this.#transactions, this.#tables, this.#timeout).catch((error) => {
       this.#migrated = undefined;
       throw error;
@@ -38,7 +42,8 @@ export class Database {
         if (error?.code === UNDEFINED_TABLE) this.#migrated = undefined;
         throw error;
       });
-    return this.#transactions.run(this.#timeout, watched, { after: Promise.all([this.#migrated, after]), urgent });
+    const after = Promise.all([this.#migrated, options.after]);
+    return this.#transactions.run(this.#timeout, watched, { ...options, after });
   }
 
   query<Row = unknown>(statement: string, values?: readonly unknown[]): Promise<Row[]> {

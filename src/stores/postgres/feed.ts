@@ -1,7 +1,16 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Follower, Revocation } from "../../model/store.js";
 import { deliver } from "../followers.js";
-import { type Cursor, changesAfter, head, revocationsIn, revoke, snapshotPage } from "./changes.js";
+import {
+  type Cursor,
+  changesAfter,
+  head,
+  invalidate,
+  missingFromLog,
+  revocationsIn,
+  revoke,
+  snapshotPage,
+} from "./changes.js";
 import type { Database } from "./database.js";
 import type { Sql } from "./transaction.js";
 
@@ -9,6 +18,9 @@ const LOG_PAGE = 100;
 const SNAPSHOT_PAGE = 2000;
 const RESTORE_BATCH = 500;
 const RETRY_DELAY = 200;
+
+/** The log lacks an entry that this node has seen. */
+class BrokenLog extends Error {}
 
 /**
  * Keeps one follower up to date: a snapshot, then the log. Pruning, a restored backup and a failover that lost writes
@@ -19,6 +31,8 @@ export class Feed {
   readonly #follower: Follower;
   /** The last entry applied, or `undefined` while a snapshot is needed. */
   #cursor: Cursor | undefined;
+  /** The end of the log when the database last answered. While it is there, so is all that the feed read or wrote. */
+  #latest: Cursor | undefined;
   /** Set when the database may have lost revocations that this node holds. */
   #mustRestore = false;
   #stopped = false;
@@ -38,6 +52,12 @@ export class Feed {
         if (!(await this.#readLog(this.#cursor))) continue;
         idle();
       } catch (error) {
+        if (error instanceof BrokenLog) {
+          this.#cursor = undefined;
+          this.#latest = undefined;
+          this.#mustRestore = true;
+          continue;
+        }
         if (!this.#stopped) this.#follower.failed(error);
         delay = Math.min(interval, RETRY_DELAY);
       }
@@ -51,9 +71,15 @@ export class Feed {
 
   /** Once stopped, the feed neither asks anything more nor passes on a late answer. */
   async #ask<T>(work: (sql: Sql) => Promise<T>): Promise<T> {
-    const answer = await this.#database.run(work, { urgent: true });
+    const checked = async (sql: Sql) => {
+      const result = { answer: await work(sql), latest: await head(sql) };
+      return this.#latest && (await missingFromLog(sql, [this.#latest])).size > 0 ? undefined : result;
+    };
+    const result = await this.#database.run(checked, { urgent: true });
     if (this.#stopped) throw new Error("the feed was stopped");
-    return answer;
+    if (!result) throw new BrokenLog();
+    this.#latest = result.latest;
+    return result.answer;
   }
 
   /** Whatever changes between the pages is in the log after `start`. */
@@ -72,11 +98,7 @@ export class Feed {
   async #readLog(cursor: Cursor): Promise<boolean> {
     const asked = performance.now();
     const changes = await this.#ask((sql) => changesAfter(sql, cursor, LOG_PAGE));
-    if (!changes) {
-      this.#cursor = undefined;
-      this.#mustRestore = true;
-      return false;
-    }
+    if (!changes) throw new BrokenLog();
     for (const change of changes) {
       deliver(this.#follower, change.kind, change.value, () => revocationsIn(change));
       this.#cursor = { position: change.position, id: change.id };
@@ -85,7 +107,7 @@ export class Feed {
     return changes.length < LOG_PAGE;
   }
 
-  /** Nodes that start later need those revocations too. */
+  /** Nodes that missed those revocations, or start later, need them too. */
   async #writeBack(): Promise<void> {
     const restore = (list: Revocation[]) => this.#ask((sql) => revoke(sql, "restore", list));
     const batch: Revocation[] = [];
@@ -93,6 +115,8 @@ export class Feed {
       if (batch.push(revocation) === RESTORE_BATCH) await restore(batch.splice(0));
     }
     await restore(batch);
+    // Nobody keeps invalidations, and a node that missed a lost one may see nothing wrong with the log.
+    await this.#ask((sql) => invalidate(sql, undefined));
     this.#mustRestore = false;
   }
 }

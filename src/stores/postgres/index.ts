@@ -1,4 +1,4 @@
 export { postgresAuditSink } from "./audit-sink.js";
+export type { PostgresPool } from "./connection-queue.js";
 export type { PostgresOptions } from "./database.js";
-export type { PostgresPool } from "./line.js";
 export { postgresStore } from "./store.js";

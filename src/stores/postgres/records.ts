@@ -1,4 +1,5 @@
 import type { RecordStore, RecordWrite } from "../../model/store.js";
+import { confirmEarlierWrites } from "./commit.js";
 import type { Database } from "./database.js";
 import type { Sql } from "./transaction.js";
 
@@ -38,8 +39,10 @@ export function postgresRecords(database: Database): RecordStore {
     get: (collection, id) => database.run((sql) => get(sql, [collection, id])),
     swap: (collection, id, expected, next) =>
       database.run(async (sql) => {
-        const written = await write(sql, [collection, id], expected, next);
-        return written.length > 0 || (await get(sql, [collection, id])) === next?.value;
+        if ((await write(sql, [collection, id], expected, next)).length > 0) return true;
+        const isRepeat = (await get(sql, [collection, id])) === next?.value;
+        if (isRepeat) await confirmEarlierWrites(sql);
+        return isRepeat;
       }),
     list: (collection, group, { after = "", limit }) => database.query(LIST, [collection, group, after, limit]),
   };

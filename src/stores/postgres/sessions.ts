@@ -1,5 +1,6 @@
 import type { SessionStore, StoredSession } from "../../model/store.js";
 import { CHANGES_LOCK } from "./changes.js";
+import { confirmEarlierWrites } from "./commit.js";
 import type { Database } from "./database.js";
 import { lock, type Sql } from "./transaction.js";
 
@@ -18,8 +19,9 @@ const CREATE = `
       subject_key = $2, token = $3, record = $4, expires_at = excluded.expires_at, revocation_ttl = $6,
       started_at = excluded.started_at
     WHERE held.expires_at <= now()
+    RETURNING 1
   )
-  SELECT cutoff FROM subject`;
+  SELECT cutoff, EXISTS (SELECT FROM started) AS started FROM subject`;
 
 /** $7 to $9: the used token, its successor and the grace window. */
 const ROTATE = `
@@ -48,15 +50,23 @@ type Row = { record: string; started_at: string; token: string; successor: strin
 
 export async function createSession(sql: Sql, session: StoredSession, now: number): Promise<number> {
   await lock(sql, CHANGES_LOCK, "shared");
-  const [subject] = await sql<{ cutoff: string }>(CREATE, [...valuesOf(session), now]);
+  const [subject] = await sql<{ cutoff: string; started: string }>(CREATE, [...valuesOf(session), now]);
+  if (subject?.started !== "t") await confirmEarlierWrites(sql);
   return Number(subject?.cutoff);
+}
+
+async function readSession(sql: Sql, key: string, token: string): Promise<Row | undefined> {
+  const [row] = await sql<Row>(READ, [key, token]);
+  // A refresh that is sent again is answered with the successor.
+  if (row?.successor) await confirmEarlierWrites(sql);
+  return row;
 }
 
 /** All but `create`, which the store must keep in order with its revocations. */
 export function postgresSessions(database: Database): Omit<SessionStore, "create"> {
   return {
     async read(key, token) {
-      const [row] = await database.query<Row>(READ, [key, token]);
+      const row = await database.run((sql) => readSession(sql, key, token));
       if (!row) return undefined;
       const { record, successor } = row;
       return {
@@ -69,7 +79,10 @@ export function postgresSessions(database: Database): Omit<SessionStore, "create
     rotate: (next, { token, successor, grace }) =>
       database.run(async (sql) => {
         const moved = await sql(ROTATE, [...valuesOf(next), token, Buffer.from(successor), grace]);
-        return moved.length > 0 || (await sql<Row>(READ, [next.key, token]))[0]?.token === next.token;
+        if (moved.length > 0) return true;
+        const isRepeat = (await sql<Row>(READ, [next.key, token]))[0]?.token === next.token;
+        if (isRepeat) await confirmEarlierWrites(sql);
+        return isRepeat;
       }),
     list: async (subjectKey) => (await database.query<Row>(LIST, [subjectKey])).map(({ record }) => record),
   };

@@ -1,14 +1,17 @@
-import type { LimitStore, Store } from "../../model/store.js";
+import type { Revocation, Store } from "../../model/store.js";
 import { Followers } from "../followers.js";
-import { limitStore } from "../limits.js";
-import { head, invalidate, revocationsAfter, revoke } from "./changes.js";
-import { type Database, openDatabase, type PostgresOptions } from "./database.js";
+import { type Cursor, head, invalidate, revocationsAfter, revocationsIn, revoke } from "./changes.js";
+import { confirmEarlierWrites } from "./commit.js";
+import type { PostgresPool } from "./connection-queue.js";
+import { openDatabase, type PostgresOptions } from "./database.js";
 import { Feed } from "./feed.js";
-import type { PostgresPool } from "./line.js";
+import { postgresLimits } from "./limits.js";
+import { RecentWrites } from "./recent-writes.js";
 import { postgresRecords } from "./records.js";
 import { createSession, postgresSessions } from "./sessions.js";
 import { sweeper } from "./sweep.js";
 import { STORE_TABLES } from "./tables.js";
+import type { Sql } from "./transaction.js";
 
 /** A pool keeps no order between its connections, so calls about one key wait for each other here. */
 function inOrder(): <T>(keys: readonly string[], start: (after: Promise<unknown>) => Promise<T>) => Promise<T> {
@@ -22,25 +25,21 @@ function inOrder(): <T>(keys: readonly string[], start: (after: Promise<unknown>
   };
 }
 
-function postgresLimits(database: Database): LimitStore {
-  // The library's statements run in our transactions, and lose their names, which a pooler could not follow.
-  const storeClient = {
-    async query({ text, values }: { text: string; values: unknown[] }) {
-      const rows = await database.query<{ points: string; expire: string }>(text, values);
-      return { rows: rows.map(({ points, expire }) => ({ points: Number(points), expire: Number(expire) })) };
-    },
+/** Restores revocations that were made just now, for what is then left of their lifetimes. */
+function restoring(revocations: readonly Revocation[]): (sql: Sql) => Promise<Cursor> {
+  const madeAt = performance.now();
+  return async (sql) => {
+    const age = Math.floor(performance.now() - madeAt);
+    const live = revocations.map((one) => ({ ...one, ttl: one.ttl - age })).filter(({ ttl }) => ttl > 0);
+    return (await revoke(sql, "restore", live)) ?? head(sql);
   };
-  const table = { tableName: "sallyport_limits", tableCreated: true, clearExpiredByTimeout: false, keyPrefix: "" };
-  return limitStore(
-    ({ RateLimiterPostgres }, limits) =>
-      new RateLimiterPostgres({ ...limits, ...table, storeClient, storeType: "client" }),
-  );
 }
 
 /** A store in PostgreSQL 13 or later, for a fleet. It migrates its tables on first use. The pool stays yours to end. */
 export function postgresStore(pool: PostgresPool, options: PostgresOptions = {}): Store {
   const database = openDatabase("postgresStore", pool, options, STORE_TABLES);
   const followers = new Followers();
+  const recent = new RecentWrites(database, () => followers.size > 0);
   const sweep = sweeper(database);
   const ordered = inOrder();
 
@@ -50,14 +49,22 @@ export function postgresStore(pool: PostgresPool, options: PostgresOptions = {})
         const keys = list.map(({ key }) => key);
         const write = (after: Promise<unknown>) =>
           database.run((sql) => revoke(sql, "revoke", list), { after, urgent: true });
-        followers.revoked(await ordered(keys, write));
+        const entry = await ordered(keys, write);
+        if (!entry) return;
+        const revoked = revocationsIn(entry);
+        recent.add(entry, restoring(revoked));
+        followers.revoked(revoked);
       },
-      async has(key) {
-        const live = "SELECT FROM sallyport_revocations WHERE key = $1 AND expires_at > now()";
-        return (await database.query(live, [key])).length > 0;
-      },
+      has: (key) =>
+        database.run(async (sql) => {
+          const found = await sql("SELECT FROM sallyport_revocations WHERE key = $1 AND expires_at > now()", [key]);
+          // A logout that is sent again succeeds on this answer alone.
+          if (found.length > 0) await confirmEarlierWrites(sql);
+          return found.length > 0;
+        }),
       async invalidate(subject) {
-        await database.run((sql) => invalidate(sql, subject));
+        const write = (sql: Sql) => invalidate(sql, subject);
+        recent.add(await database.run(write), write);
         followers.invalidated(subject);
       },
       follow(follower, interval) {

@@ -14,7 +14,7 @@ const DELETIONS = [
   deletion("sallyport_sessions"),
   deletion("sallyport_successors"),
   deletion("sallyport_records"),
-  // These times are by the nodes' clocks, which may be behind the server's.
+  // Nodes of version 0.1 keep these times by their own clocks, which may be behind the server's.
   deletion("sallyport_limits", "expire < (extract(epoch FROM now() - interval '1 hour') * 1000)::bigint"),
   // The newest old entry stays: after a quiet hour, it is where every follower stands.
   deletion(

@@ -1,6 +1,9 @@
-import type { PoolClient } from "pg";
+import { EventEmitter } from "node:events";
+import type { Pool, PoolClient } from "pg";
+import { AuthError } from "../../model/errors.js";
 import { storeCall } from "../../model/store.js";
-import { Line, type PostgresPool } from "./line.js";
+import { commit, IS_STALLED, withoutWriting } from "./commit.js";
+import { ConnectionQueue, type PostgresPool } from "./connection-queue.js";
 
 /** Runs one statement. Columns come back as text, and `bytea` as the UTF-8 text that it holds. */
 export type Sql = <Row = unknown>(statement: string, values?: readonly unknown[]) => Promise<Row[]>;
@@ -13,82 +16,114 @@ const types = { getTypeParser: (oid: number) => (oid === BYTEA ? fromHex : asTex
 
 /**
  * These last for one transaction, so the application's sessions and a pooler see none of them. Our statements name
- * no schema, and the timeouts free the locks of a node that has vanished.
+ * no schema, and the timeouts free the locks of a node that has vanished. The rest undo what a role may have set.
  */
 const SETTINGS = `
-  SELECT pg_is_in_recovery() AS standby, set_config('search_path', quote_ident($1) || ', pg_temp', true),
+  SELECT pg_is_in_recovery() AS standby, ${IS_STALLED} AS stalled,
+    set_config('search_path', quote_ident($1) || ', pg_temp', true),
     set_config('statement_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true),
-    set_config('bytea_output', 'hex', true)`;
+    set_config('lock_timeout', '0', true), set_config('bytea_output', 'hex', true),
+    set_config('array_nulls', 'on', true), set_config('client_min_messages', 'warning', true),
+    CASE WHEN current_setting('synchronous_commit') IN ('off', 'local')
+      THEN set_config('synchronous_commit', 'on', true) END`;
 
-/**
- * A commit that was held up on its way must not take effect once its failure has been reported. The server began the
- * transaction before we worked out how much time was left, so by its clock alone it errs on the early side.
- */
-const COMMIT_IN_TIME = `
-  DO $$ BEGIN
-    IF clock_timestamp() > now() + current_setting('statement_timeout')::interval THEN
-      RAISE 'the commit reached PostgreSQL too late';
-    END IF;
-  END $$;
-  COMMIT`;
-
-/** A lost connection also fails the statement in progress, or the next one. Unheard, the event ends the process. */
+/** A lost connection fails its statement, or leaves the pool if it is idle. Unheard, the event ends the process. */
 const ignore = () => {};
 
-/** When a transaction gets its turn. */
-export interface Turn {
+/** How a transaction gets its connection, and gives it back. */
+export interface RunOptions {
   /** It starts once this has resolved. */
   readonly after?: Promise<unknown>;
   /** It goes ahead of the calls that wait for a connection. */
   readonly urgent?: boolean;
+  /** Its connection is closed afterwards. */
+  readonly disconnect?: boolean;
 }
 
 /** Runs transactions in one schema. */
 export class Transactions {
   readonly schema: string;
-  readonly #line: Line;
+  readonly #pool: PostgresPool & Partial<Pick<Pool, "ending" | "options">>;
+  readonly #connections: ConnectionQueue;
 
   constructor(pool: PostgresPool, schema: string) {
-    this.#line = new Line(pool);
+    if (pool instanceof EventEmitter && !pool.listeners("error").includes(ignore)) pool.on("error", ignore);
+    this.#pool = pool;
+    this.#connections = new ConnectionQueue(pool);
     this.schema = schema;
   }
 
+  /** Whether the application has ended the pool. */
+  get isEnded(): boolean {
+    return this.#pool.ending === true;
+  }
+
   /** The deadline covers the wait for its turn too. */
-  async run<T>(timeout: number, work: (sql: Sql) => Promise<T>, { after, urgent = false }: Turn = {}): Promise<T> {
+  async run<T>(timeout: number, work: (sql: Sql) => Promise<T>, options: RunOptions = {}): Promise<T> {
+    const { after, urgent = false, disconnect = false } = options;
     const giveUp = performance.now() + timeout;
     let held: PoolClient | undefined;
+    /** What to look into, should the time run out at this step. */
+    let hint: string | undefined;
+    const step = <R>(advice: string, promise: Promise<R>) => {
+      hint = advice;
+      return promise.finally(() => {
+        hint = undefined;
+      });
+    };
     let committed = false;
     let over = false;
     try {
       return await storeCall(timeout, async () => {
         await after;
         // Under overload every call would start with no time left, and cost a connection when it ran out.
-        const client = await this.#line.connect(giveUp - timeout / 4, urgent);
+        const client = await step(this.#noConnection(), this.#connections.connect(giveUp - timeout / 4, urgent));
         if (over) return client.release() as never;
         held = client.on("error", ignore);
-        const result = await this.#transact(client, giveUp, work);
+        const sql = sqlOn(client, timeout);
+        const result = await this.#begin(sql, giveUp, work);
+        await step("the commit may be waiting for a synchronous standby", commit(client, sql));
         committed = true;
         return result;
       });
+    } catch (error) {
+      throw hint ? new AuthError("STORE_UNAVAILABLE", { cause: `${(error as Error).cause}: ${hint}` }) : error;
     } finally {
       over = true;
       // Closing a connection rolls back whatever it was doing, and needs no answer from a server that hangs.
-      held?.release(!committed);
+      held?.release(disconnect || !committed);
       held?.off("error", ignore);
     }
   }
 
-  async #transact<T>(client: PoolClient, giveUp: number, work: (sql: Sql) => Promise<T>): Promise<T> {
-    const sql: Sql = async (text, values = []) => (await client.query({ text, values: [...values], types })).rows;
+  #noConnection(): string {
+    return this.#pool.options?.connectionTimeoutMillis
+      ? "the pool gave no connection"
+      : "the pool gave no connection; set its connectionTimeoutMillis, or attempts that hang will fill it";
+  }
+
+  /** Does all but commit. */
+  async #begin<T>(sql: Sql, giveUp: number, work: (sql: Sql) => Promise<T>): Promise<T> {
     // Whatever the database's default is: a statement that follows a lock must see what the last holder wrote.
     await sql("BEGIN ISOLATION LEVEL READ COMMITTED");
     const left = Math.max(Math.floor(giveUp - performance.now()), 1);
-    const [server] = await sql<{ standby: string }>(SETTINGS, [this.schema, left]);
+    const [server] = await sql<{ standby: string; stalled: string }>(SETTINGS, [this.schema, left]);
     if (server?.standby !== "f") throw new Error("the server is a standby, which may lack the latest revocations");
-    const result = await work(sql);
-    await sql(COMMIT_IN_TIME);
-    return result;
+    return server.stalled === "t" ? withoutWriting(sql, work) : work(sql);
   }
+}
+
+/** Sends statements without the client's own `types`, `query_timeout` and `binary`. */
+function sqlOn(client: PoolClient & { binary?: boolean }, timeout: number): Sql {
+  return async (text, values = []) => {
+    const query = { text, values: [...values], types, query_timeout: timeout };
+    // A query cannot turn this option off, but the client reads it only while it takes the query.
+    const { binary } = client;
+    client.binary = false;
+    const answer = client.query(query);
+    client.binary = binary;
+    return (await answer).rows;
+  };
 }
 
 /** Takes one of a schema's advisory locks until the transaction ends. */

@@ -12,7 +12,7 @@ const MAX_REQUESTS = 16;
 const MAX_WAITING = 10_000;
 
 /** Where calls wait for a connection, so that a flood of logins cannot keep the feed from getting one. */
-export class Line {
+export class ConnectionQueue {
   readonly #queue: fastq.queueAsPromised<number, PoolClient>;
 
   constructor(pool: PostgresPool) {
