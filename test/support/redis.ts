@@ -94,23 +94,47 @@ function group(nodes, connect) {
   };
 }
 
-/** Three masters that share the slots. */
-export async function startCluster() {
+/** Masters that share the slots evenly. */
+export async function startCluster(shards = 3, config = []) {
   const nodes = [];
   const busPorts = [];
-  for (const [first, last] of [
-    [0, 5460],
-    [5461, 10922],
-    [10923, 16383],
-  ]) {
+  const firstSlot = (shard) => Math.floor((16384 * shard) / shards);
+  for (let shard = 0; shard < shards; shard++) {
     busPorts.push(await freePort());
-    const node = await startRedis(["cluster-enabled yes", `cluster-port ${busPorts.at(-1)}`]);
-    await node.admin.call("CLUSTER", "ADDSLOTSRANGE", first, last);
+    const node = await startRedis(["cluster-enabled yes", `cluster-port ${busPorts.at(-1)}`, ...config]);
+    await node.admin.call("CLUSTER", "ADDSLOTSRANGE", firstSlot(shard), firstSlot(shard + 1) - 1);
     await node.admin.call("CLUSTER", "SET-CONFIG-EPOCH", nodes.push(node));
   }
   for (const node of nodes.slice(1)) await node.admin.call("CLUSTER", "MEET", host, nodes[0].port, busPorts[0]);
   for (const node of nodes) await until(async () => (await node.admin.cluster("INFO")).includes("cluster_state:ok"));
-  return group(nodes, (options) => new Cluster([{ host, port: nodes[0].port }], options));
+  const seeds = [{ host, port: nodes[0].port }];
+  return { ...group(nodes, (options) => new Cluster(seeds, options)), seeds };
+}
+
+/**
+ * Moves a namespace's slot to the next shard by the steps of `redis-cli --cluster reshard`, one key at a time. `between`
+ * is awaited before each key and after the last, with the number moved so far. Rejects if a key is on both shards.
+ */
+export async function moveSlot({ nodes }, { namespace = "sallyport", between = async (_moved) => {} } = {}) {
+  const slot = await nodes[0].admin.cluster("KEYSLOT", `{${namespace}}`);
+  const ownerSeenBy = async ({ admin }) =>
+    (await admin.cluster("SLOTS")).find(([first, last]) => first <= slot && slot <= last)[2][2];
+  const ids = await Promise.all(nodes.map(({ admin }) => admin.cluster("MYID")));
+  const from = ids.indexOf(await ownerSeenBy(nodes[0]));
+  const to = (from + 1) % nodes.length;
+  const [source, target] = [nodes[from], nodes[to]];
+  await target.admin.cluster("SETSLOT", slot, "IMPORTING", ids[from]);
+  await source.admin.cluster("SETSLOT", slot, "MIGRATING", ids[to]);
+  for (let moved = 0; ; moved++) {
+    await between(moved);
+    const [key] = await source.admin.cluster("GETKEYSINSLOT", slot, 1);
+    if (key === undefined) break;
+    await source.admin.call("MIGRATE", host, target.port, "", 0, 10_000, "KEYS", key);
+  }
+  for (const node of new Set([target, source, ...nodes])) await node.admin.cluster("SETSLOT", slot, "NODE", ids[to]);
+  // A next move must start from an epoch that every shard has heard of, or the two moves' claims could tie.
+  const epochOf = async ({ admin }) => /cluster_current_epoch:(\d+)/.exec(await admin.cluster("INFO"))[1];
+  await until(async () => new Set(await Promise.all(nodes.map(epochOf))).size === 1);
 }
 
 /** A master, its replica and one Sentinel, which fails over within about two seconds. */

@@ -8,7 +8,7 @@ import {
   queryableSink,
 } from "../../model/audit-sink.js";
 import { checkOptions } from "../../model/options.js";
-import { storeCall, storeKey } from "../../model/store.js";
+import { storeKey } from "../../model/store.js";
 import { connect, type RedisClient, type RedisOptions } from "./connection.js";
 
 /** A position is an entry's id as one number, and rises across all the streams: a thousand to the millisecond. */
@@ -67,8 +67,7 @@ export function redisAuditSink(client: RedisClient, options: RedisOptions & Audi
   const redis = connect("redisAuditSink", client, { namespace: options.namespace, timeout: options.timeout });
   const retention = parseRetention("redisAuditSink", options, 10_000);
   // An event is welcome however late it arrives, so these scripts need none of the store's guard against that.
-  const run = <T>(script: string, ...args: (string | number)[]) =>
-    storeCall(redis.timeout, () => redis.client.eval(script, 1, redis.base, ...args)) as Promise<T>;
+  const run = <T>(script: string, ...args: (string | number)[]) => redis.eval<T>(script, args);
 
   async function scan(kind: string, filter: Filter): Promise<Found[]> {
     const found: Found[] = [];

@@ -30,13 +30,24 @@ export class Connection {
     this.timeout = timeout;
   }
 
-  /** Runs a script. Unless it is `wantedLate`, the server skips it once its deadline has passed. */
+  /**
+   * Runs a script on the server that has all of our keys.
+   *
+   * A script finds most of its keys as it goes, so it cannot declare them, and while a Cluster slot moves they are spread
+   * over two servers. It declares two keys that never exist instead. For those, the old server answers ASK and the new
+   * one TRYAGAIN until the move is over. With only one, the new server would run the script on what it has so far.
+   */
+  async eval<T>(script: string, args: readonly (string | number)[]): Promise<T> {
+    const { client, base } = this;
+    // Plain EVAL keeps calls in their order, which a retry after NOSCRIPT would not.
+    return (await storeCall(this.timeout, () => client.eval(script, 2, base, `${base}nothing`, ...args))) as T;
+  }
+
+  /** Runs one of the store's scripts. Unless it is `wantedLate`, the server skips it once its deadline has passed. */
   async run<T>(script: string, args: readonly (string | number)[], wantedLate = false): Promise<T> {
     const sent = performance.now();
     const giveUp = wantedLate || this.#offset === undefined ? 0 : Math.ceil(sent + this.#offset + this.timeout);
-    // Plain EVAL keeps calls in their order, which a retry after NOSCRIPT would not.
-    const reply = await storeCall(this.timeout, () => this.client.eval(script, 1, this.base, giveUp, ...args));
-    const [time, status, result] = reply as [number, string, T];
+    const [time, status, result] = await this.eval<[number, string, T]>(script, [giveUp, ...args]);
     this.#offset = Number(time) - sent;
     if (status === "ok") return result;
     // An answer in time that says "late" means that the server's clock moved, as after a failover.

@@ -91,6 +91,27 @@ redis.call('DEL', base .. 'nothing')
 if head() == '' then append('started', '') end
 return head()`);
 
+/** The id of the last log entry, which is there to count from. */
+export const MARK: string = script(`${LOG}
+if head() == '' then append('started', '') end
+return head()`);
+
+/**
+ * ARGV: a log entry's id, and a key. Counts the key's revocations in a bounded stretch of the log after that entry, and
+ * says where to go on from, if at all. The count is -1 if the log does not continue from there.
+ */
+export const COUNT_SINCE: string = script(`${LOG}
+local at, name, count = ARGV[2], cjson.encode(ARGV[3]), 0
+local entries = redis.call('XRANGE', log, '(' .. at, '+', 'COUNT', 200)
+for _, entry in ipairs(entries) do
+  local _, previous, kind, value = unpack(entry[2])
+  if previous ~= at then return {-1, ''} end
+  if kind == 'revoked' and string.find(value, name, 1, true) then count = count + 1 end
+  at = entry[1]
+end
+if at == head() then return {count, ''} end
+return #entries > 0 and {count, at} or {-1, ''}`);
+
 /** ARGV: cursor. A cursor means nothing to another server, so each page says which one it came from. */
 export const SNAPSHOT: string = script(`
 local page, info = redis.call('HSCAN', base .. 'revoked', ARGV[2], 'COUNT', 1000), redis.pcall('INFO', 'server')

@@ -2,12 +2,23 @@ import { checkOptions, parseCount } from "../../model/options.js";
 import { type Store, type StoredSession, storeCall } from "../../model/store.js";
 import { Followers } from "../followers.js";
 import { limitStore } from "../limits.js";
-import { connect, type RedisClient, type RedisOptions } from "./connection.js";
+import { type Connection, connect, type RedisClient, type RedisOptions } from "./connection.js";
 import { Feed } from "./feed.js";
 import { afterReplication } from "./replication.js";
 import * as scripts from "./scripts.js";
 
 const sessionArguments = (s: StoredSession) => [s.key, s.subjectKey, s.token, s.record, s.ttl, s.revocationTtl];
+
+async function countSince(redis: Connection, marked: string, key: string): Promise<number> {
+  let total = 0;
+  for (let from = marked; from !== ""; ) {
+    const [count, next] = await redis.run<[number, string]>(scripts.COUNT_SINCE, [from, key]);
+    if (Number(count) < 0) return Number.POSITIVE_INFINITY;
+    total += Number(count);
+    from = next;
+  }
+  return total;
+}
 
 /** Options of `redisStore`. */
 export interface RedisStoreOptions extends RedisOptions {
@@ -56,6 +67,10 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
             feed.stop();
           },
         };
+      },
+      async mark() {
+        const marked = await redis.run<string>(scripts.MARK, [], true);
+        return (key) => countSince(redis, marked, key);
       },
     },
     sessions: {
