@@ -61,10 +61,11 @@ it.each([
   { options: "-c default_transaction_isolation=serializable -c synchronous_commit=off" },
 ])("works on a pool with %j", (settings) => exercise(poolWith(settings)));
 
-it("leaves the client's binary option as it was", async () => {
-  const pool = poolWith({ binary: true, max: 1 });
+it("leaves the client's own options as they were", async () => {
+  const pool = poolWith({ binary: true, query_timeout: 1000, max: 1 });
   await postgresStore(pool, options).check();
   expect((await pool.query("SELECT $1::int", [1])).fields[0].format).toBe("binary");
+  await expect(pool.query("SELECT pg_sleep(5)")).rejects.toThrow("Query read timeout");
 });
 
 it("goes by its own timeout, not by the pool's shorter ones", async () => {

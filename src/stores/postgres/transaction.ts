@@ -113,15 +113,21 @@ export class Transactions {
   }
 }
 
+/** Where a client keeps the two options that a query cannot override in every version of `pg`. */
+interface ClientOptions {
+  binary?: boolean;
+  connectionParameters?: { query_timeout?: number };
+}
+
 /** Sends statements without the client's own `types`, `query_timeout` and `binary`. */
-function sqlOn(client: PoolClient & { binary?: boolean }, timeout: number): Sql {
+function sqlOn(client: PoolClient & ClientOptions, timeout: number): Sql {
   return async (text, values = []) => {
-    const query = { text, values: [...values], types, query_timeout: timeout };
-    // A query cannot turn this option off, but the client reads it only while it takes the query.
-    const { binary } = client;
-    client.binary = false;
-    const answer = client.query(query);
-    client.binary = binary;
+    // The client reads them while it takes a query, so the application never sees them changed.
+    const { binary, connectionParameters: parameters = {} } = client;
+    const { query_timeout } = parameters;
+    [client.binary, parameters.query_timeout] = [false, timeout];
+    const answer = client.query({ text, values: [...values], types });
+    [client.binary, parameters.query_timeout] = [binary, query_timeout];
     return (await answer).rows;
   };
 }
