@@ -14,7 +14,16 @@ const logout = call("logout", 990);
 const DEADLINE = logout.end + BOUNDS.revocation;
 
 function judge(calls = [], more = {}) {
-  const { violations } = check({ seed: 0, calls, faults: [], calms: [], samples: [], crashes: [], ...more });
+  const { violations } = check({
+    seed: 0,
+    store: "sentinel",
+    calls,
+    faults: [],
+    calms: [],
+    samples: [],
+    crashes: [],
+    ...more,
+  });
   return violations.map(({ property }) => property).filter((name) => name !== "coverage");
 }
 
@@ -152,7 +161,15 @@ describe("the heap", () => {
 
 it("fails a run that broke no property because it did next to nothing", () => {
   const calls = [call("login", 0, { outcome: "unavailable" })];
-  const { violations, coverage } = check({ seed: 0, calls, faults: [], calms: [], samples: [], crashes: [] });
+  const { violations, coverage } = check({
+    seed: 0,
+    store: "sentinel",
+    calls,
+    faults: [],
+    calms: [],
+    samples: [],
+    crashes: [],
+  });
   expect(violations.map(({ property }) => property)).toEqual(Object.keys(coverage).map(() => "coverage"));
   expect(violations).toContainEqual({ property: "coverage", detail: "logins: 0, and a run needs 20" });
 });

@@ -1,5 +1,5 @@
 // Judges a history. It is pure: it reads no clock and asks no server.
-import { BOUNDS, type Call, type History, NODES, SETTINGS, TRANSPORTS } from "./history.js";
+import { BOUNDS, type Call, type History, NODES, OTHER_FAULTS, SETTINGS, STORE_FAULTS, TRANSPORTS } from "./history.js";
 
 export interface Finding {
   property: "revocation" | "fork" | "hang" | "outage" | "recovery" | "heap" | "coverage";
@@ -154,7 +154,7 @@ function coverageOf(history: History, stories: Story[]): Record<string, [seen: n
     struck("partition").some(({ node, start, end }) => node === call.node && start < revokedAt && call.end < end);
   const isRace = (call: Call, story: Story) =>
     story.calls.some((b) => b !== call && isOk(b) && b.sent === call.sent && overlaps(b, call.start, call.end));
-  const kinds = ["redis kill", "redis freeze", "failover", "partition", "key outage", "key rotation", "node restart"];
+  const kinds = [...STORE_FAULTS[history.store], ...OTHER_FAULTS];
   return {
     ...Object.fromEntries(kinds.map((kind) => [kind, [struck(kind).length, 1]])),
     "accepted calls": [count((call) => isUse(call) && isOk(call)), 100],

@@ -1,4 +1,4 @@
-// The node processes, and the link that carries one node's traffic to Redis.
+// The node processes, and the links that carry their traffic to the store.
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
@@ -16,7 +16,7 @@ import { NODES, REMOTE } from "./history.js";
 
 const host = "127.0.0.1";
 
-/** Relays to Redis servers. While it is cut it holds all bytes back, as a network that drops packets does. */
+/** Relays to servers. While it is cut it holds all bytes back, as a network that drops packets does. */
 async function startLink(servers, defer) {
   const sockets = new Set();
   let isCut = false;
@@ -27,15 +27,15 @@ async function startLink(servers, defer) {
     if (isCut) from.pause();
   };
   const natMap = {};
-  for (const { port } of servers) {
+  for (const target of servers) {
     const server = createServer((near) => {
-      const far = connect(port, host);
+      const far = connect(target.port, host);
       relay(near, far);
       relay(far, near);
     });
     await once(server.listen(0, host), "listening");
     defer(() => server.close());
-    natMap[`${host}:${port}`] = { host, port: server.address().port };
+    natMap[`${host}:${target.port}`] = { host, port: server.address().port };
   }
   const setCut = (value) => {
     isCut = value;
@@ -65,8 +65,8 @@ async function bundleNode(defer) {
   return outfile;
 }
 
-async function startNode(index, program, settings, { redis, crashes, defer }) {
-  const link = index === REMOTE ? await startLink([redis.master, redis.replica], defer) : undefined;
+async function startNode(index, program, settings, { backend, crashes, defer }) {
+  const link = index === REMOTE || backend.isAlwaysLinked ? await startLink(backend.servers, defer) : undefined;
   const ports = { grpc: await freePort(), connect: await freePort() };
   const clientsOn = (createTransport, port) => {
     const baseUrl = `http://${host}:${port}`;
@@ -104,9 +104,9 @@ async function startNode(index, program, settings, { redis, crashes, defer }) {
   return node;
 }
 
-export async function startFleet({ outsideIssuer, sabotage, ...context }) {
+export async function startFleet({ store, outsideIssuer, sabotage, ...context }) {
   const program = await bundleNode(context.defer);
-  const settings = { sentinels: context.redis.sentinels, key: generateKey().privateKey, outsideIssuer, sabotage };
+  const settings = { ...context.backend.settings, store, key: generateKey().privateKey, outsideIssuer, sabotage };
   const nodes = [];
   for (const index of NODES) nodes.push(await startNode(index, program, settings, context));
   return nodes;

@@ -1,12 +1,22 @@
 // What a soak run records. Every time is in milliseconds on the one clock of the process that makes the calls.
 
 export const NODES = [0, 1, 2];
-/** One node is never restarted, so that its heap sees the whole run. Another can be cut off from Redis. */
+/** One node is never restarted, so that its heap sees the whole run. Another can be cut off from the store. */
 export const [STEADY, REMOTE] = [0, 1];
 export const TRANSPORTS = ["grpc", "connect"] as const;
 
 /** The settings of every node, shortened so that a few seconds of fault outlast them. */
 export const SETTINGS = { maxRevocationLag: 2000, refreshGrace: 5000 };
+
+/** How long a fault lasts. */
+export const HOLD = SETTINGS.maxRevocationLag + 700;
+
+/** The kinds of fault that a run on each store must have. A fault's name starts with its kind. */
+export const STORE_FAULTS = {
+  sentinel: ["redis kill", "redis freeze", "failover", "partition"],
+  postgres: ["postgres kill", "standby away", "failover", "partition"],
+};
+export const OTHER_FAULTS = ["key outage", "key rotation", "node restart"];
 
 export const BOUNDS = {
   /** A call that starts this long after a revocation was acknowledged must be refused. There is no allowance on top. */
@@ -62,6 +72,7 @@ export interface Sample {
 
 export interface History {
   seed: number;
+  store: keyof typeof STORE_FAULTS;
   calls: Call[];
   faults: Fault[];
   /** The spans between faults. */

@@ -1,22 +1,26 @@
-// npm run soak -- [--seed N] [--duration 90s] [--sabotage fail-open|leak|no-replicas] [--history FILE]
+// npm run soak -- [--store NAME] [--seed N] [--duration 90s] [--sabotage fail-open|leak|no-replicas] [--history FILE]
 import { randomInt } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
 import { parseCount, parseDuration } from "../../src/model/options.js";
-import { hasRedis } from "../support/redis.js";
 import { check, type Finding, heapGrowth } from "./check.js";
-import { SABOTAGES, soak } from "./soak.js";
+import { SABOTAGES, STORES, soak } from "./soak.js";
 
 function readOptions() {
   const text = { type: "string" } as const;
-  const { values } = parseArgs({ options: { seed: text, duration: text, sabotage: text, history: text } });
+  const { values } = parseArgs({ options: { store: text, seed: text, duration: text, sabotage: text, history: text } });
   const seed = parseCount("--seed", Number(values.seed ?? randomInt(1_000_000)), 0);
   const duration = parseDuration("--duration", values.duration ?? "90s", { max: 3_600_000 });
   if (values.sabotage !== undefined && !SABOTAGES.includes(values.sabotage)) {
     throw new TypeError(`--sabotage must be ${SABOTAGES.join(" or ")}`);
   }
-  if (!hasRedis) throw new Error("redis-server is not on PATH");
-  return { ...values, seed, duration };
+  const stores = values.store === undefined ? Object.keys(STORES) : [values.store];
+  for (const store of stores) {
+    if (!Object.hasOwn(STORES, store)) throw new TypeError(`--store must be ${Object.keys(STORES).join(" or ")}`);
+    if (!STORES[store].available) throw new Error(`the server for ${store} is not installed`);
+  }
+  if (values.history !== undefined && stores.length > 1) throw new TypeError("--history needs --store");
+  return { ...values, stores, seed, duration };
 }
 
 /** Prints the first few findings of each property. */
@@ -32,9 +36,11 @@ function list(findings: Finding[]) {
   }
 }
 
-async function main() {
-  const options = readOptions();
-  console.log(`Seed ${options.seed}${options.sabotage ? `, sabotaged with ${options.sabotage}` : ""}`);
+/** Says whether the run passed. */
+async function run(options) {
+  console.log(
+    `On ${options.store}, seed ${options.seed}${options.sabotage ? `, sabotaged with ${options.sabotage}` : ""}`,
+  );
   const history = await soak({ ...options, log: console.log });
   if (options.history) writeFileSync(options.history, JSON.stringify(history));
   const { violations, coverage } = check(history);
@@ -48,8 +54,15 @@ async function main() {
     );
   }
   list(violations);
-  console.log(violations.length > 0 ? "\nFAILED" : "\nPassed");
-  return violations.length > 0 ? 1 : 0;
+  console.log(violations.length > 0 ? "\nFAILED\n" : "\nPassed\n");
+  return violations.length === 0;
+}
+
+async function main() {
+  const { stores, ...options } = readOptions();
+  const passes = [];
+  for (const store of stores) passes.push(await run({ ...options, store }));
+  return passes.includes(false) ? 1 : 0;
 }
 
 // Exiting runs the handlers that kill Redis, which a frozen server could not do for itself.

@@ -6,25 +6,36 @@ import { getHeapSpaceStatistics } from "node:v8";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { Redis } from "ioredis";
+import pg from "pg";
 import { AuthService, createGate, createSessions, jwt } from "sallyport";
 import { authRoutes, callerOf, protect } from "sallyport/connect";
 import { addRoutes, grpcInterceptor } from "sallyport/grpc";
+import { postgresStore } from "sallyport/postgres";
 import { redisStore } from "sallyport/redis";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { SETTINGS } from "./history.js";
 
 process.on("disconnect", () => process.exit());
-const [{ ports, sentinels, natMap, key, outsideIssuer, sabotage }] = await once(process, "message");
+const [{ ports, store: kind, sentinels, natMap, key, outsideIssuer, sabotage }] = await once(process, "message");
 
-const redis = new Redis({
-  sentinels,
-  natMap,
-  name: "main",
-  failoverDetector: true,
-  retryStrategy: () => 200,
-  reconnectOnError: (error) => error.message.includes("READONLY"),
-}).on("error", () => {});
-const store = redisStore(redis, { replicas: sabotage === "no-replicas" ? 0 : 1 });
+const stores = {
+  sentinel() {
+    const redis = new Redis({
+      sentinels,
+      natMap,
+      name: "main",
+      failoverDetector: true,
+      retryStrategy: () => 200,
+      reconnectOnError: (error) => error.message.includes("READONLY"),
+    }).on("error", () => {});
+    return redisStore(redis, { replicas: sabotage === "no-replicas" ? 0 : 1 });
+  },
+  postgres() {
+    const [address] = Object.values(natMap);
+    return postgresStore(new pg.Pool({ ...address, user: "postgres", connectionTimeoutMillis: 2000 }));
+  },
+};
+const store = stores[kind]();
 const sessions = createSessions({
   issuer: "https://soak.test",
   audience: "soak",

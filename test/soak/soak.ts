@@ -1,15 +1,22 @@
 import { setMaxListeners } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import { startSentinel } from "../support/redis.js";
+import { hasPostgres } from "../support/postgres.js";
+import { hasRedis } from "../support/redis.js";
 import { check, unserved } from "./check.js";
 import { recordingClient } from "./client.js";
-import { otherFaults, REDIS_CONFIG, redisFaults, schedule } from "./faults.js";
+import { commonFaults, schedule } from "./faults.js";
 import { startFleet } from "./fleet.js";
 import { BOUNDS, type History } from "./history.js";
 import { startKeyServer } from "./key-server.js";
+import { postgresBackend } from "./postgres.js";
 import { seeded } from "./random.js";
+import { sentinelBackend } from "./redis.js";
 import { PLACES, user } from "./users.js";
 
+export const STORES = {
+  sentinel: { start: sentinelBackend, available: hasRedis },
+  postgres: { start: postgresBackend, available: hasPostgres },
+};
 export const SABOTAGES = ["fail-open", "leak", "no-replicas"];
 
 const USERS = 30;
@@ -18,21 +25,27 @@ const OVERTIME = 120_000;
 const ROUND = 5000;
 
 /** Runs rounds of faults under load for about `duration` ms, and gives the history. All that it starts, it stops. */
-export async function soak({ seed, duration, sabotage = undefined, log = (_line) => {} }): Promise<History> {
+export async function soak({ store, seed, duration, sabotage = undefined, log = (_line) => {} }): Promise<History> {
   const cleanups = [];
   try {
-    return await run({ seed, duration, sabotage, log, defer: (cleanup) => cleanups.unshift(cleanup) });
+    return await run({ store, seed, duration, sabotage, log, defer: (cleanup) => cleanups.unshift(cleanup) });
   } finally {
     for (const cleanup of cleanups) await cleanup();
   }
 }
 
-async function run({ seed, duration, sabotage, log, defer }) {
-  const history: History = { seed, calls: [], faults: [], calms: [], samples: [], crashes: [] };
-  const redis = await startSentinel(REDIS_CONFIG);
-  defer(() => redis.stop());
+async function run({ store, seed, duration, sabotage, log, defer }) {
+  const history: History = { seed, store, calls: [], faults: [], calms: [], samples: [], crashes: [] };
+  const backend = await STORES[store].start({ defer, sabotage });
   const keyServer = await startKeyServer(defer);
-  const nodes = await startFleet({ redis, outsideIssuer: keyServer.url, sabotage, crashes: history.crashes, defer });
+  const nodes = await startFleet({
+    store,
+    backend,
+    outsideIssuer: keyServer.url,
+    sabotage,
+    crashes: history.crashes,
+    defer,
+  });
 
   const began = performance.now();
   const now = () => performance.now() - began;
@@ -43,8 +56,8 @@ async function run({ seed, duration, sabotage, log, defer }) {
   const world = { client: recordingClient(nodes, history.calls, now), keyServer, signal: stopping.signal };
   const person = (name) => user(name, seeded(seed, name), world);
   const witness = person("witness");
-  const context = { redis, nodes, keyServer, witness, random: seeded(seed, "faults"), now };
-  const faults = { ...(await redisFaults(context)), ...otherFaults(context) };
+  const context = { nodes, keyServer, witness, random: seeded(seed, "faults"), now };
+  const faults = { ...backend.faults, ...commonFaults(context) };
 
   async function strike(kind, beside) {
     const start = now();
@@ -86,7 +99,7 @@ async function run({ seed, duration, sabotage, log, defer }) {
     const failed = check(history).violations.map(({ property }) => property);
     return now() < duration + OVERTIME && failed.includes("coverage") && !failed.includes("revocation");
   }
-  for (const [kind, other] of schedule(seeded(seed, "schedule"))) {
+  for (const [kind, other] of schedule(seeded(seed, "schedule"), store, Object.keys(faults))) {
     if (stopping.signal.aborted || (now() + ROUND > duration && !needsMore())) break;
     const start = now();
     // Both must be over before a failure of either is thrown, or the other could start a process after the clean-up.
