@@ -14,6 +14,7 @@ export const HOLD = SETTINGS.maxRevocationLag + 700;
 /** The kinds of fault that a run on each store must have. A fault's name starts with its kind. */
 export const STORE_FAULTS = {
   sentinel: ["redis kill", "redis freeze", "failover", "partition"],
+  cluster: ["reshard at full speed", "reshard that stalls", "partition"],
   postgres: ["postgres kill", "standby away", "failover", "partition"],
 };
 export const OTHER_FAULTS = ["key outage", "key rotation", "node restart"];

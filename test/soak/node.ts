@@ -5,7 +5,7 @@ import { promisify } from "node:util";
 import { getHeapSpaceStatistics } from "node:v8";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import { Server, ServerCredentials } from "@grpc/grpc-js";
-import { Redis } from "ioredis";
+import { Cluster, Redis } from "ioredis";
 import pg from "pg";
 import { AuthService, createGate, createSessions, jwt } from "sallyport";
 import { authRoutes, callerOf, protect } from "sallyport/connect";
@@ -16,7 +16,7 @@ import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { SETTINGS } from "./history.js";
 
 process.on("disconnect", () => process.exit());
-const [{ ports, store: kind, sentinels, natMap, key, outsideIssuer, sabotage }] = await once(process, "message");
+const [{ ports, store: kind, sentinels, seeds, natMap, key, outsideIssuer, sabotage }] = await once(process, "message");
 
 const stores = {
   sentinel() {
@@ -29,6 +29,11 @@ const stores = {
       reconnectOnError: (error) => error.message.includes("READONLY"),
     }).on("error", () => {});
     return redisStore(redis, { replicas: sabotage === "no-replicas" ? 0 : 1 });
+  },
+  cluster() {
+    // A node behind a link must not reach a seed around it.
+    const first = natMap ? Object.values(natMap) : seeds;
+    return redisStore(new Cluster(first, { natMap }).on("error", () => {}));
   },
   postgres() {
     const [address] = Object.values(natMap);

@@ -1,6 +1,6 @@
 // Redis under a fleet, and the faults that strike it.
 import { setTimeout as sleep } from "node:timers/promises";
-import { startSentinel, until } from "../support/redis.js";
+import { moveSlot, startCluster, startSentinel, until } from "../support/redis.js";
 import { HOLD } from "./history.js";
 
 const CONFIG = ["appendonly yes", "appendfsync always", "maxmemory-policy noeviction"];
@@ -82,4 +82,15 @@ export async function sentinelBackend({ defer }) {
       ),
   };
   return { faults, servers: [master, replica], settings: { sentinels: redis.sentinels } };
+}
+
+export async function clusterBackend({ defer }) {
+  const cluster = await startCluster(3, CONFIG);
+  defer(() => cluster.stop());
+  const faults = {
+    "reshard at full speed": () => moveSlot(cluster),
+    // The store's keys stay split between two shards for longer than a node may go without news.
+    "reshard that stalls": () => moveSlot(cluster, { between: (moved) => (moved === 10 ? sleep(HOLD) : undefined) }),
+  };
+  return { faults, servers: cluster.nodes, settings: { seeds: cluster.seeds } };
 }

@@ -10,11 +10,12 @@ import { BOUNDS, type History } from "./history.js";
 import { startKeyServer } from "./key-server.js";
 import { postgresBackend } from "./postgres.js";
 import { seeded } from "./random.js";
-import { sentinelBackend } from "./redis.js";
+import { clusterBackend, sentinelBackend } from "./redis.js";
 import { PLACES, user } from "./users.js";
 
 export const STORES = {
   sentinel: { start: sentinelBackend, available: hasRedis },
+  cluster: { start: clusterBackend, available: hasRedis },
   postgres: { start: postgresBackend, available: hasPostgres },
 };
 export const SABOTAGES = ["fail-open", "leak", "no-replicas"];

@@ -4,6 +4,7 @@ import type { Database } from "./database.js";
 import type { Sql } from "./transaction.js";
 
 const CHECK_INTERVAL = 1000;
+const RETRY_DELAY = 200;
 /** A write that the primary still has after this long is taken to have reached the standbys. */
 const WATCH_FOR = 60_000;
 const MAX_WRITES = 10_000;
@@ -35,10 +36,14 @@ export class RecentWrites {
 
   async #watch(): Promise<void> {
     this.#watching = true;
+    let delay = CHECK_INTERVAL;
     while (this.#writes.size > 0 && !this.#database.isEnded) {
-      await sleep(CHECK_INTERVAL, undefined, { ref: false });
+      await sleep(delay, undefined, { ref: false });
       // Nothing is forgotten during an outage, however long it lasts.
-      await this.#check().catch(() => {});
+      delay = await this.#check().then(
+        () => CHECK_INTERVAL,
+        () => RETRY_DELAY,
+      );
     }
     this.#watching = false;
   }
