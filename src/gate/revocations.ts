@@ -12,6 +12,7 @@ interface Reactions {
 
 /** How long a call that arrives during start-up waits for the first snapshot. */
 const START_WAIT = 1000;
+const NEW_CAUSE_WAIT = 60_000;
 
 /** This node's copy of the revocations, and whether it is recent enough to decide by. */
 export class LiveRevocations {
@@ -19,12 +20,15 @@ export class LiveRevocations {
   readonly loaded: Promise<void>;
   /** Set for the first moments, while calls wait for that instead of being refused. */
   starting: Promise<void> | undefined;
+  /** Whether the store is set to drop revocations when it is full. */
+  isEvicting = false;
   readonly #table = new RevocationTable();
   readonly #settings: Settings;
   readonly #following: { stop(): void };
   readonly #pruning: NodeJS.Timeout;
   #currentAsOf = Number.NEGATIVE_INFINITY;
-  #failing = false;
+  /** The last warning of an outage that still lasts. */
+  #failure: { cause: string; at: number } | undefined;
   #warnedAt = Number.NEGATIVE_INFINITY;
 
   constructor(settings: Settings, reactions: Reactions) {
@@ -43,14 +47,21 @@ export class LiveRevocations {
         invalidated: reactions.invalidated,
         current: (asOf) => {
           this.#currentAsOf = Math.max(this.#currentAsOf, asOf);
-          if (this.#failing) logger.info({}, "following revocations again");
-          this.#failing = false;
+          if (this.#failure) logger.info({}, "following revocations again");
+          this.#failure = undefined;
           onLoaded?.();
           onLoaded = undefined;
         },
         failed: (error) => {
-          if (!this.#failing) logger.warn({ cause: describeError(error) }, "cannot follow revocations");
-          this.#failing = true;
+          const [cause, at] = [describeError(error), performance.now()];
+          // What keeps an outage going may not be what began it.
+          if (this.#failure && (cause === this.#failure.cause || at - this.#failure.at < NEW_CAUSE_WAIT)) return;
+          this.#failure = { cause, at };
+          logger.warn({ cause }, "cannot follow revocations");
+        },
+        evicting: (cause) => {
+          if (cause && !this.isEvicting) logger.warn({ cause }, "the store may evict revocations and sessions");
+          this.isEvicting = cause !== undefined;
         },
         held: () => this.#table.entries(),
       },

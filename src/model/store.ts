@@ -35,6 +35,8 @@ export interface Follower {
   current(asOf: number): void;
   /** The store cannot be followed just now. It keeps trying. */
   failed(error: unknown): void;
+  /** Whether the database is set to drop live data when it is full: the cause and the fix, or else `undefined`. */
+  evicting?(advice: string | undefined): void;
   /** What the follower knows, for restoring a store that lost data. */
   held(): Iterable<Revocation>;
 }
@@ -119,7 +121,7 @@ export interface RecordStore {
 export interface LimitStore {
   /** Counts one attempt. Returns 0 if it is within the limit, or else the milliseconds to wait. */
   consume(key: string, limit: { attempts: number; windowSeconds: number }): Promise<number>;
-  /** Takes one attempt back. */
+  /** Takes one attempt back, if the window has any. */
   refund(key: string, limit: { windowSeconds: number }): Promise<void>;
 }
 

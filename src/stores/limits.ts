@@ -21,7 +21,12 @@ export function limitStore(
       return count.consumedPoints > attempts ? Math.max(count.msBeforeNext, 1) : 0;
     },
     async refund(key, { windowSeconds }) {
-      await use((counter) => counter.reward(key, 1, { customDuration: windowSeconds }));
+      const add = async (points: number) =>
+        (await use((counter) => counter.penalty(key, points, { customDuration: windowSeconds }))).consumedPoints;
+      // The library counts below zero, which would be free attempts. Adding 0 is a read that no replica answers.
+      if ((await add(0)) <= 0) return;
+      // Another refund, or the window's end, may have come in between.
+      if ((await add(-1)) < 0) await add(1);
     },
   };
 }

@@ -85,6 +85,7 @@ function parseChecks(options: HealthOptions): Map<string, { check: Probe; critic
   return checks;
 }
 
+const EVICTING: ComponentHealth = { status: "DEGRADED", latencyMs: 0, failure: "error" };
 const UNREADY: HealthReport = { status: "DOWN", components: {} };
 
 /** Creates health checks. Nothing runs until someone asks. */
@@ -125,6 +126,8 @@ export function createHealth(options: HealthOptions = {}): Health {
       [...checks].map(async ([name, { check, critical }]) => [name, await run(name, check, critical)] as const),
     );
     staleAt = performance.now() + cacheFor;
+    // It has no check of its own: the gate learns of it as it follows the store, and has logged the cause.
+    if (options.gate && coreOf(options.gate).revocations.isEvicting) results.push(["store:eviction", EVICTING]);
     const worst = (["DOWN", "DEGRADED"] as const).find((bad) => results.some(([, { status }]) => status === bad));
     return { status: worst ?? "UP", components: Object.fromEntries(results) };
   }

@@ -2,7 +2,7 @@ import type { Cluster, Redis } from "ioredis";
 import { AuthError } from "../../model/errors.js";
 import { checkOptions, type Duration, parseTimeout } from "../../model/options.js";
 import { type Revocation, storeCall } from "../../model/store.js";
-import { REVOKE } from "./scripts.js";
+import { REVOKE } from "./revocation-scripts.js";
 
 /** An ioredis client: standalone, Sentinel or Cluster. */
 export type RedisClient = Pick<Redis | Cluster, "isCluster" | "status">;
@@ -39,8 +39,10 @@ export class Connection {
    */
   async eval<T>(script: string, args: readonly (string | number)[]): Promise<T> {
     const { client, base } = this;
+    // Automatic pipelining picks a command's shard by its first argument, so that gets the hash tag too.
+    const text = client.isCluster ? `-- ${base}\n${script}` : script;
     // Plain EVAL keeps calls in their order, which a retry after NOSCRIPT would not.
-    return (await storeCall(this.timeout, () => client.eval(script, 2, base, `${base}nothing`, ...args))) as T;
+    return (await storeCall(this.timeout, () => client.eval(text, 2, base, `${base}nothing`, ...args))) as T;
   }
 
   /** Runs one of the store's scripts. Unless it is `wantedLate`, the server skips it once its deadline has passed. */
@@ -77,6 +79,11 @@ export class Connection {
 export function connect(name: string, client: RedisClient, options: RedisOptions): Connection {
   if (typeof client?.isCluster !== "boolean" || typeof (client as Redis).eval !== "function") {
     throw new TypeError(`${name}: client must be an ioredis Redis or Cluster`);
+  }
+  const { monitor, keyPrefix = "" } = (client as Redis).options ?? {};
+  if (monitor) throw new TypeError(`${name}: a client with monitor: true cannot run commands; give it another`);
+  if (client.isCluster && /^[^{]*\{\}/.test(keyPrefix)) {
+    throw new TypeError(`${name}: "{}" in keyPrefix turns hash tags off and spreads the keys over slots; remove it`);
   }
   checkOptions(name, options, ["namespace", "timeout"]);
   const { namespace = "sallyport", timeout = "2s" } = options;

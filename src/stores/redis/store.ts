@@ -1,3 +1,4 @@
+import { AuthError } from "../../model/errors.js";
 import { checkOptions, parseCount } from "../../model/options.js";
 import { type Store, type StoredSession, storeCall } from "../../model/store.js";
 import { Followers } from "../followers.js";
@@ -5,6 +6,7 @@ import { limitStore } from "../limits.js";
 import { type Connection, connect, type RedisClient, type RedisOptions } from "./connection.js";
 import { Feed } from "./feed.js";
 import { afterReplication } from "./replication.js";
+import { COUNT_SINCE, INVALIDATE, IS_REVOKED, MARK } from "./revocation-scripts.js";
 import * as scripts from "./scripts.js";
 
 const sessionArguments = (s: StoredSession) => [s.key, s.subjectKey, s.token, s.record, s.ttl, s.revocationTtl];
@@ -12,7 +14,7 @@ const sessionArguments = (s: StoredSession) => [s.key, s.subjectKey, s.token, s.
 async function countSince(redis: Connection, marked: string, key: string): Promise<number> {
   let total = 0;
   for (let from = marked; from !== ""; ) {
-    const [count, next] = await redis.run<[number, string]>(scripts.COUNT_SINCE, [from, key]);
+    const [count, next] = await redis.run<[number, string]>(COUNT_SINCE, [from, key]);
     if (Number(count) < 0) return Number.POSITIVE_INFINITY;
     total += Number(count);
     from = next;
@@ -28,7 +30,7 @@ export interface RedisStoreOptions extends RedisOptions {
 
 /**
  * A store in Redis 6.2 or later, for a fleet. The client stays yours to close; each gate opens one more connection
- * like it, to follow revocations.
+ * like it to follow revocations, and `replicas` opens one to wait on.
  */
 export function redisStore(client: RedisClient, options: RedisStoreOptions = {}): Store {
   checkOptions("redisStore", options, ["namespace", "timeout", "replicas"]);
@@ -36,6 +38,10 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
   const redis = connect("redisStore", client, shared);
   if (parseCount("redisStore: replicas", replicas, 0) > 0 && client.isCluster) {
     throw new TypeError("redisStore: replicas needs a standalone or Sentinel client");
+  }
+  const { sentinels, role = "master" } = redis.client.options ?? {};
+  if (sentinels && role !== "master") {
+    throw new TypeError(`redisStore: the client's role must be "master", since a replica may lack revocations`);
   }
   const followers = new Followers();
   const feeds = new Set<Feed>();
@@ -51,9 +57,13 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
         for (const feed of feeds) feed.heardDirectly();
         await confirmed(undefined);
       },
-      has: (key) => ask(scripts.IS_REVOKED, [key]),
+      async has(key) {
+        const answer = Number(await runConfirmed(IS_REVOKED, [key]));
+        if (answer < 0) throw new AuthError("STORE_UNAVAILABLE", { cause: "revocations have vanished from Redis" });
+        return answer === 1;
+      },
       async invalidate(subject) {
-        await redis.run(scripts.INVALIDATE, [JSON.stringify(subject ?? null)], true);
+        await redis.run(INVALIDATE, [JSON.stringify(subject ?? null)], true);
         followers.invalidated(subject);
       },
       follow(follower, interval) {
@@ -69,7 +79,7 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
         };
       },
       async mark() {
-        const marked = await redis.run<string>(scripts.MARK, [], true);
+        const marked = await redis.run<string>(MARK, [], true);
         return (key) => countSince(redis, marked, key);
       },
     },
