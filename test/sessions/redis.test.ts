@@ -55,7 +55,9 @@ describe.skipIf(!hasRedis)("on Redis", { timeout: 60_000 }, () => {
     const successors = (await race(50)).flat();
     expect([successors.length, new Set(successors).size]).toEqual([100, 1]);
 
-    const late = testSessions({ store: store(), clock: () => Date.now() + 31_000 });
+    // The grace window ends when Redis drops the successor.
+    await server.admin.del(await server.admin.keys("{sallyport}:v1:successor:*"));
+    const late = testSessions({ store: store() });
     expect([await outcome(late.refresh(refreshToken)), await outcome(sessions.refresh(successors[0]))]).toEqual([
       "TOKEN_REUSED",
       "TOKEN_REUSED",
