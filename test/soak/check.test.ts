@@ -12,18 +12,10 @@ const refused = (reason) => ({ outcome: "unauthenticated", reason });
 const refresh = (start, sent, received, more) => call("refresh", start, { sent, received, ...more });
 const logout = call("logout", 990);
 const DEADLINE = logout.end + BOUNDS.revocation;
+const EMPTY = { seed: 0, store: "sentinel", faults: [], calms: [], samples: [], crashes: [] };
 
 function judge(calls = [], more = {}) {
-  const { violations } = check({
-    seed: 0,
-    store: "sentinel",
-    calls,
-    faults: [],
-    calms: [],
-    samples: [],
-    crashes: [],
-    ...more,
-  });
+  const { violations } = check({ ...EMPTY, calls, ...more });
   return violations.map(({ property }) => property).filter((name) => name !== "coverage");
 }
 
@@ -161,15 +153,7 @@ describe("the heap", () => {
 
 it("fails a run that broke no property because it did next to nothing", () => {
   const calls = [call("login", 0, { outcome: "unavailable" })];
-  const { violations, coverage } = check({
-    seed: 0,
-    store: "sentinel",
-    calls,
-    faults: [],
-    calms: [],
-    samples: [],
-    crashes: [],
-  });
+  const { violations, coverage } = check({ ...EMPTY, calls });
   expect(violations.map(({ property }) => property)).toEqual(Object.keys(coverage).map(() => "coverage"));
   expect(violations).toContainEqual({ property: "coverage", detail: "logins: 0, and a run needs 20" });
 });
