@@ -22,5 +22,6 @@ export function rawHeader(request: NodeRequest, name: string): string | undefine
   const sent = request.rawHeaders.filter(
     (field, i) => i % 2 === 0 && field.length === 13 && field.toLowerCase() === name,
   );
-  return sent.length > 1 ? sent.map(() => value).join(", ") : (value as string);
+  // Twice says as much as once for each repeat, which would multiply a long value by their number.
+  return sent.length > 1 ? `${value}, ${value}` : (value as string);
 }

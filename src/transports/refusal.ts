@@ -40,6 +40,6 @@ export function errorInfo({ reason }: AuthError): { type: string; value: Uint8Ar
 /** Keeps an answer for one caller out of shared caches, whatever else its `Cache-Control` says. */
 export function privateCacheControl(existing: string | null | undefined): string {
   if (!existing) return "private";
-  const kept = existing.split(",").filter((part) => !/^\s*(public|private|s-maxage=.*)?\s*$/i.test(part));
-  return ["private", ...kept.map((part) => part.trim())].join(", ");
+  const parts = existing.split(",").map((part) => part.trim());
+  return ["private", ...parts.filter((part) => !/^(public|private|s-maxage=.*)?$/i.test(part))].join(", ");
 }

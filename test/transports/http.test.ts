@@ -1,6 +1,7 @@
 import express from "express";
 import { currentCaller } from "sallyport";
 import { authorizationRoute, callerOf, httpMiddleware } from "sallyport/http";
+import { createStack } from "sallyport/server";
 import { describe, expect, it } from "vitest";
 import { sign, signedIn, testGate, testJwt } from "../support/issuer.js";
 import { rawRequest, serveHttp } from "../support/sockets.js";
@@ -124,6 +125,16 @@ it("refuses two authorization headers, which Node would reduce to the first", as
     "sallyport-reason": "CREDENTIAL_AMBIGUOUS",
     "www-authenticate": expect.stringContaining("invalid_request"),
   });
+});
+
+it("does not multiply a long authorization header by the number of its repeats", async () => {
+  let seen;
+  const layer = { start: (exchange) => (seen = exchange.header("authorization")) };
+  const stack = createStack([layer]);
+  const url = await serveHttp((request, response) => stack.http(request, response, () => response.end()));
+  const long = "x".repeat(4000);
+  await rawRequest(url, "/", { headers: { authorization: [long, ...Array(400).fill("y")] } });
+  expect(seen.split(", ").map(({ length }) => length)).toEqual([4000, 4000]);
 });
 
 it("challenges as RFC 6750 says", async () => {

@@ -55,7 +55,8 @@ function readBytes(request: NodeRequest, maxBytes: number): Promise<Buffer> {
     if (request.destroyed) return cutShort();
     const chunks: Buffer[] = [];
     let size = 0;
-    const isOver = () => size > maxBytes || Number(request.headers["content-length"]) > maxBytes;
+    const declared = Number(request.headers["content-length"]);
+    const isOver = () => size > maxBytes || declared > maxBytes;
     if (isOver()) tooLarge();
     request.on("data", (chunk: Buffer) => {
       size += chunk.length;
