@@ -53,8 +53,14 @@ export function parameterNames(key: string): string[] {
 export class PathRouter<T> {
   readonly #strict = branch<T>();
   readonly #loose = branch<T>();
+  readonly #keys = new Set<string>();
 
-  add(key: string, value: T): void {
+  has(key: string): boolean {
+    return this.#keys.has(key);
+  }
+
+  /** `pattern` says where the parameters are, if not in `key` itself. */
+  add(key: string, value: T, pattern?: readonly string[]): void {
     const [, verb = "", path = ""] = /^([A-Z-]+|\*) (\/\S*)$/.exec(key) ?? [];
     const decoded = readPath(path);
     const segments = path.slice(1).split("/");
@@ -69,9 +75,18 @@ export class PathRouter<T> {
     const loose = descend(this.#loose, edges(loosely(decoded)));
     const rival = loose.verbs.get(verb);
     if (rival) throw new TypeError(`"${rival.key}" is the same route`);
-    const leaf = { value, key, segments };
+    const leaf = { value, key, segments: pattern ?? segments };
+    this.#keys.add(key);
     loose.verbs.set(verb, leaf);
     descend(this.#strict, edges(segments)).verbs.set(verb, leaf);
+  }
+
+  /** Gives a route of literals an entry of its own, made from the one that covers it. False if none does. */
+  inherit(key: string, derive: (wider: T) => T): boolean {
+    const [verb = "", path = ""] = key.split(" ");
+    const leaf = search(this.#loose, verb, loosely(path.slice(1).split("/")), 0, false);
+    if (leaf && leaf.key !== key) this.add(key, derive(leaf.value), leaf.segments);
+    return leaf !== undefined;
   }
 
   find(verb: string, path: string): PathMatch<T> | "ambiguous" | undefined {

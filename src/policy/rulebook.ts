@@ -101,6 +101,16 @@ export class Rulebook {
     forAll(routes, (key, declaration) => this.#addHttp(key, declaration));
   }
 
+  /** Whether there is a rule for this very HTTP route. */
+  hasRuleFor(key: string): boolean {
+    return this.#http.has(key);
+  }
+
+  /** Gives an HTTP route of literals the rule that covers it, such as that of `* /*`. False if there is none. */
+  inheritRule(key: string): boolean {
+    return this.#http.inherit(key, (wider) => ({ ...wider, name: key }));
+  }
+
   /** Compiles the rules of methods that are about to be served. `complete` says that no service has further ones. */
   addMethods(methods: readonly RpcMethod[], complete: readonly string[] = methods.map(({ path }) => path)): void {
     const known = new Set(complete);
@@ -126,6 +136,11 @@ export class Rulebook {
   /** Whether any rule in code speaks of a method, even if two of them conflict. */
   covers(path: string): boolean {
     return this.#exact.has(path) || [...this.#globs.keys()].some((glob) => matches(glob, path));
+  }
+
+  /** Whether a transport has said what a method's request looks like. */
+  isDescribed(path: string): boolean {
+    return this.#methods.has(path);
   }
 
   /** The route of a method. One that no transport described gets the rule that code gives it, if just one does. */

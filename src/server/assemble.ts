@@ -1,14 +1,14 @@
 import { ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import { Health as HealthService } from "../../gen/grpc/health/v1/health_pb.js";
-import { coreOf } from "../gate/gate.js";
+import { coreOf, type Gate } from "../gate/gate.js";
 import { checkOptions, parseEntries, parseFunction } from "../model/options.js";
 import { pathOf } from "../policy/rulebook.js";
 import { protect } from "../transports/connect/protect.js";
 import { grpcInterceptor } from "../transports/grpc/interceptor.js";
 import { type Routes, routerOver } from "../transports/router.js";
 import { createHealth, type Health, type HealthCheck } from "./health/health.js";
-import { flattenRoutes, rawRoute } from "./http/route.js";
-import { hasRuleFor, httpRouter } from "./http/router.js";
+import { flattenRoutes, type HttpRoute, rawRoute } from "./http/route.js";
+import { httpRouter } from "./http/router.js";
 import { createStack } from "./layers/stack.js";
 import type { ServeOptions, ServeSettings } from "./options.js";
 import type { InFlight } from "./ports/drain.js";
@@ -58,6 +58,15 @@ function healthOf(
   return createHealth({ ...health, checks: Object.fromEntries(checks), gate, services, logger: settings.logger });
 }
 
+/** Public only if the user has no rule for it. A wider route's own rule, as of `GET /:id`, is for its own handler. */
+function healthRoute(gate: Gate, http: readonly HttpRoute[], { handler }: Health): HttpRoute {
+  if (http.some(({ key }) => key === HEALTH_ROUTE)) throw new TypeError("health must be false, since http has its own");
+  const written = http.find(({ key }) => key === "* /health")?.options.rule;
+  const { rulebook } = coreOf(gate);
+  const isInherited = written ? rulebook.hasRuleFor(HEALTH_ROUTE) : rulebook.inheritRule(HEALTH_ROUTE);
+  return rawRoute(HEALTH_ROUTE, isInherited ? {} : { rule: written ?? { public: true } }, handler);
+}
+
 function join(...all: (Routes | undefined)[]): Routes {
   return (router) => {
     for (const routes of all) routes?.(router);
@@ -70,11 +79,7 @@ export function assemble(options: ServeOptions, settings: ServeSettings): Assemb
   const health = healthOf(options, settings, services);
 
   const http = flattenRoutes("http", options.http ?? []);
-  if (health) {
-    if (http.some(({ key }) => key === HEALTH_ROUTE))
-      throw new TypeError("health must be false, since http has its own");
-    http.push(rawRoute(HEALTH_ROUTE, hasRuleFor(gate, HEALTH_ROUTE) ? {} : { rule: { public: true } }, health.handler));
-  }
+  if (health) http.push(healthRoute(gate, http, health));
   const router = httpRouter(gate, http, { statuses, translate, maxMessageBytes: settings.maxMessageBytes });
 
   // Probes carry no credential, so the health service goes round a gate that has no rule for it.

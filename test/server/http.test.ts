@@ -62,6 +62,19 @@ describe("route", () => {
     expect((await call("DELETE /orders/x"))[1].fields).toMatchObject([{ in: "params", field: "id" }]);
   });
 
+  it("finds the gate's rule for a route that a narrower one overlaps", async () => {
+    const rules = { "GET /*": { public: true }, "GET /:id": { authenticated: true } };
+    const { call } = await start([route("GET /*", {}, () => "rest")], {}, { rules });
+    expect(await call("GET /a/b")).toEqual([200, "rest"]);
+  });
+
+  it("does not repeat a long key for each failing field below it", async () => {
+    const body = z.record(z.string(), z.array(z.number()));
+    const { call } = await start([route("POST /", { ...open, body }, () => {})]);
+    const [status, answer] = await call("POST /", JSON.stringify({ ["k".repeat(100_000)]: Array(200).fill("x") }));
+    expect([status, answer.fields.length, answer.omitted]).toEqual([400, 11, 189]);
+  });
+
   it("reports every failing field", async () => {
     const { call } = await start([createOrder]);
     const message = expect.any(String);

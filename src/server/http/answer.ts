@@ -1,7 +1,7 @@
 import { ConnectError } from "@connectrpc/connect";
 import { AuthError } from "../../model/errors.js";
 import type { Logger } from "../../model/logger.js";
-import { callerOf, sendJson } from "../../transports/http/middleware.js";
+import { admissionOfRequest, callerOf, refuse as refuseUnhandled, sendJson } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import { isAbort, isAnswer, masked } from "../codes.js";
 import { reportFailure } from "../layers/on-http.js";
@@ -33,6 +33,8 @@ export interface AnswerSettings {
 
 /** Each item of a long list can fail, and the report would be many times the size of the request. */
 const MAX_FIELDS = 1000;
+/** A long key of the client's comes again in the name of every field below it. */
+const MAX_REPORT_LENGTH = 1024 * 1024;
 const INVALID = "invalid_argument";
 
 /** Validates all three parts, so that one answer names every failing field. */
@@ -48,6 +50,20 @@ async function validate({ options }: HttpRoute, input: Record<"params" | "query"
 
 function fieldOf({ path = [] }: SchemaIssue): string {
   return path.map((step) => String(typeof step === "object" ? step.key : step)).join(".");
+}
+
+/** The first failing fields, as many as a report has room for. */
+function listFields(failures: readonly { in: string; issue: SchemaIssue }[], say: (problem: Problem) => string) {
+  const fields: { in: string; field: string; message: string }[] = [];
+  let length = 0;
+  for (const { in: part, issue } of failures) {
+    if (fields.length === MAX_FIELDS || length >= MAX_REPORT_LENGTH) break;
+    const field = fieldOf(issue);
+    const message = say({ code: INVALID, message: issue.message, field, issue });
+    fields.push({ in: part, field, message });
+    length += field.length + message.length;
+  }
+  return fields;
 }
 
 /** The answer that an error stands for, unless it is a failure. */
@@ -80,15 +96,21 @@ export async function answer(
   const refuse = (status: number, body: ErrorBody, more?: object) =>
     sendErrorBody(response, status, { ...body, message: say(body), ...more });
 
+  /** A client can hold its body back for as long as it likes, and a schema may wait too. */
+  async function isRefusedByNow(): Promise<boolean> {
+    const refusal = await admissionOfRequest(request).confirm();
+    if (refusal && !isCommitted(response)) refuseUnhandled(response, refusal, false);
+    return refusal !== undefined;
+  }
+
   async function run(): Promise<void> {
     const body = route.options.body && (await readJson(request, settings.maxBodyBytes));
+    if (route.options.body && (await isRefusedByNow())) return;
     const input = { params, query: readQuery(request), body };
     const failures = await validate(route, input);
+    if (await isRefusedByNow()) return;
     if (failures) {
-      const fields = failures.slice(0, MAX_FIELDS).map(({ in: part, issue }) => {
-        const field = fieldOf(issue);
-        return { in: part, field, message: say({ code: INVALID, message: issue.message, field, issue }) };
-      });
+      const fields = listFields(failures, say);
       const omitted = failures.length - fields.length || undefined;
       const status = settings.statuses.get(INVALID) ?? 400;
       return refuse(status, { code: INVALID, message: "the request is not valid" }, { fields, omitted });

@@ -1,7 +1,8 @@
 import { coreOf, type Gate } from "../../gate/gate.js";
 import { checkOptions, parseCount, parseEntries, parseFunction } from "../../model/options.js";
 import type { Declaration } from "../../policy/rulebook.js";
-import { httpMiddleware, type Middleware, routedPath } from "../../transports/http/middleware.js";
+import { httpMiddleware, type Middleware } from "../../transports/http/middleware.js";
+import { routedPath } from "../../transports/http/routed-path.js";
 import { type AnswerSettings, answer, type Translate } from "./answer.js";
 import { flattenRoutes, type HttpRoutes } from "./route.js";
 
@@ -14,13 +15,6 @@ export interface HttpRouterOptions {
   /** Adds to the table of statuses, or changes it. An error whose `code` is here is sent with its message. */
   readonly statuses?: Readonly<Record<string, number>>;
   readonly translate?: Translate;
-}
-
-/** Whether the gate has a rule for this very route. A route's own path matches it, since `:id` is also a segment. */
-export function hasRuleFor(gate: Gate, key: string): boolean {
-  const [verb = "", path = ""] = key.split(" ");
-  const found = coreOf(gate).rulebook.http(verb, path);
-  return found !== "ambiguous" && found?.value.name === key;
 }
 
 function parseStatuses(statuses: HttpRouterOptions["statuses"]): Map<string, number> {
@@ -50,7 +44,7 @@ export function httpRouter(gate: Gate, routes: HttpRoutes, options: HttpRouterOp
   const byKey = new Map(all.map((one) => [one.key, one]));
   const problems = all.flatMap((one) => {
     if (byKey.get(one.key) !== one) return `\n  ${one.key}: it has two handlers`;
-    return "rule" in one.options || hasRuleFor(gate, one.key) ? [] : `\n  ${one.key}: it has no rule`;
+    return "rule" in one.options || rulebook.hasRuleFor(one.key) ? [] : `\n  ${one.key}: it has no rule`;
   });
   if (problems.length > 0) throw new TypeError(`rules are missing or wrong:${problems.join("")}`);
   rulebook.addRoutes(

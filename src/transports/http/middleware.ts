@@ -4,22 +4,26 @@ import type { Inbound } from "../../model/call.js";
 import type { Caller } from "../../model/caller.js";
 import { andThen } from "../../model/deadline.js";
 import type { AuthError } from "../../model/errors.js";
-import { readPath } from "../../policy/path-router.js";
 import { guarded } from "../context.js";
 import { type NodeRequest, type NodeResponse, rawHeader, verifiedCertificate } from "../node-request.js";
 import { privateCacheControl, refusalHeaders } from "../refusal.js";
 import { pinHeader } from "./pinned-header.js";
+import { findRule, pathIn, routedPath } from "./routed-path.js";
 
 /** Middleware as `node:http` servers, Express and Connect-style routers call it. */
 export type Middleware = (request: NodeRequest, response: NodeResponse, next: () => void) => void;
 
 // Not a WeakMap: its value would point back at the request, which then outlives every minor collection.
 const ADMISSION: unique symbol = Symbol("sallyport call");
-type Mounted = NodeRequest & { [ADMISSION]?: Admission; baseUrl?: string; originalUrl?: string };
+type Marked = NodeRequest & { [ADMISSION]?: Admission };
+
+export function admissionOfRequest(request: NodeRequest): Admission {
+  return guarded((request as Marked)[ADMISSION]);
+}
 
 /** The caller of a request that `httpMiddleware` let in, or `undefined` if it is anonymous. */
 export function callerOf(request: NodeRequest): Caller | undefined {
-  return guarded((request as Mounted)[ADMISSION]).caller;
+  return admissionOfRequest(request).caller;
 }
 
 /** Answers with a JSON body. */
@@ -31,7 +35,8 @@ export function sendJson(response: NodeResponse, status: number, body: unknown):
   response.end(text);
 }
 
-function refuse(response: NodeResponse, error: AuthError, handled: boolean): void {
+/** `handled` is false if the handler never started. */
+export function refuse(response: NodeResponse, error: AuthError, handled: boolean): void {
   if (response.headersSent) return void response.destroy();
   for (const [name, value] of Object.entries(refusalHeaders(error, handled))) response.setHeader(name, value);
   response.setHeader("cache-control", "no-store");
@@ -41,15 +46,6 @@ function refuse(response: NodeResponse, error: AuthError, handled: boolean): voi
 /** Answers as the gate does, with an `AuthError` that a handler caught from `gate.require`. */
 export function sendRefusal(response: NodeResponse, error: AuthError): void {
   refuse(response, error, true);
-}
-
-const pathIn = (url: string) => url.split("?", 1)[0] as string;
-
-/** The whole path that will be routed. Express cuts a mount prefix off `url`, and earlier middleware may rewrite it. */
-export function routedPath({ url = "", baseUrl, originalUrl = url }: Mounted): string {
-  const original = pathIn(originalUrl);
-  if (baseUrl === undefined || originalUrl === url || !readPath(original)) return original;
-  return original === baseUrl && pathIn(url) === "/" ? original : baseUrl + pathIn(url);
 }
 
 class HttpRequest implements Inbound {
@@ -93,7 +89,7 @@ export function httpMiddleware(gate: Gate): Middleware {
   const core = coreOf(gate);
   return (request, response, next) => {
     const path = routedPath(request);
-    const found = core.rulebook.http(request.method ?? "", path);
+    const found = findRule(core.rulebook, request, path);
     const match = found === "ambiguous" ? undefined : found;
     const admission = core.begin(new HttpRequest(request, path), match?.value);
     const outcome = andThen(
@@ -102,7 +98,7 @@ export function httpMiddleware(gate: Gate): Middleware {
     );
     const proceed = (refusal: AuthError | undefined) => {
       if (refusal) return refuse(response, refusal, false);
-      (request as Mounted)[ADMISSION] = admission;
+      (request as Marked)[ADMISSION] = admission;
       const isRead = request.method === "GET" || request.method === "HEAD";
       if (isRead && !match?.value.rule.public) pinHeader(response, "cache-control", privateCacheControl);
       if (core.settings.ambient) {
