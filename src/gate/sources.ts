@@ -97,6 +97,10 @@ export class Sources {
     this.#headers = [...new Set(sources.flatMap((source) => source.header ?? []))];
   }
 
+  get readsCertificates(): boolean {
+    return this.#ambient.some(({ id }) => id === "certificate");
+  }
+
   /** Finds the request's one credential. Two that were sent on purpose are refused (RFC 6750, section 2). */
   find(request: Inbound): Presented | undefined {
     let found: Presented | undefined;

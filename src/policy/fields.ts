@@ -4,8 +4,13 @@ import { type ReflectList, type ReflectMessage, reflect } from "@bufbuild/protob
 /** Gives each value of a field as text. An absent or default value is `""`, which matches nothing. */
 export type FieldReader = (message: unknown) => string[];
 
-/** Compiles a field path for one kind of request. It throws a `TypeError` for a field that cannot be there. */
-export type RequestShape = (path: string) => FieldReader;
+/** One kind of request. */
+export interface RequestShape {
+  /** Compiles a field path. It throws a `TypeError` for a field that cannot be there. */
+  (path: string): FieldReader;
+  /** Whether a message has two members of a oneof anywhere in it. Only some decoders let that be. */
+  isAmbiguous?(message: unknown): boolean;
+}
 
 const UNMATCHABLE = [ScalarType.BOOL, ScalarType.BYTES, ScalarType.FLOAT, ScalarType.DOUBLE];
 
@@ -52,13 +57,26 @@ export function camelCase(name: string): string {
   return name.replace(/(?<=.)_([a-z])/g, (_, letter: string) => letter.toUpperCase());
 }
 
-/** Reads plain objects. Each step lists the names that it may go by, and every one that is present counts. */
-export function objectReader(steps: readonly (readonly string[])[]): FieldReader {
+/** One step of a path through plain objects. */
+export interface Step {
+  /** The names that the field may go by. Every one that is present counts. */
+  readonly names: readonly string[];
+  /** The other members of its oneof. Beside one of them the field counts as absent, since a handler may take either. */
+  readonly rivals?: readonly string[];
+}
+
+export function hasField(parent: unknown, name: string): boolean {
+  return typeof parent === "object" && parent !== null && Object.hasOwn(parent, name);
+}
+
+/** Reads plain objects. */
+export function objectReader(steps: readonly Step[]): FieldReader {
   return (request) => {
     let values: unknown[] = [request];
-    for (const names of steps) {
+    for (const { names, rivals } of steps) {
       values = values.flatMap((parent) => {
-        const present = names.filter((name) => parent && typeof parent === "object" && Object.hasOwn(parent, name));
+        if (rivals?.some((name) => hasField(parent, name))) return [undefined];
+        const present = names.filter((name) => hasField(parent, name));
         const found = present.flatMap((name) => (parent as Record<string, unknown>)[name]);
         return found.length === 0 ? [undefined] : found;
       });
@@ -76,12 +94,12 @@ function isId(value: unknown): boolean {
 
 /** The shape of an object that nothing describes. A field that it lacks matches nothing. */
 export const anyShape: RequestShape = (path) =>
-  objectReader(path.split(".").map((name) => [...new Set([name, camelCase(name)])]));
+  objectReader(path.split(".").map((name) => ({ names: [...new Set([name, camelCase(name)])] })));
 
 /** The shape of an HTTP route's path parameters. */
 export function parameterShape(names: readonly string[]): RequestShape {
   return (path) => {
     if (!names.includes(path)) throw new TypeError(`the path has no parameter ":${path}"`);
-    return objectReader([[path]]);
+    return objectReader([{ names: [path] }]);
   };
 }

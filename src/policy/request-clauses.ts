@@ -30,7 +30,7 @@ export const matchClause: ClauseCompiler = ({ match }, _answers, shape) => {
   };
 };
 
-export const checkClause: ClauseCompiler = ({ check: name }, { checks, timeout }) => {
+export const checkClause: ClauseCompiler = ({ check: name }, { checks, timeout }, shape) => {
   if (name === "") return undefined;
   const check = checks.get(name);
   if (!check) throw new TypeError(`the gate's checks have no function "${name}"`);
@@ -38,10 +38,13 @@ export const checkClause: ClauseCompiler = ({ check: name }, { checks, timeout }
     name: "check",
     reason: "CHECK_FAILED",
     needsMessage: true,
-    test: (caller, message) =>
-      andThen(
+    test(caller, message) {
+      // Nobody knows which fields a check reads, so every oneof must have one reading.
+      if (shape.isAmbiguous?.(message)) return "the request sets two members of a oneof";
+      return andThen(
         withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => check(caller, message, deadline)),
         (answer) => (answer === true ? undefined : `the check ${name} did not return true`),
-      ),
+      );
+    },
   };
 };

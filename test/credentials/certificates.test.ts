@@ -11,6 +11,7 @@ import { callerOf, httpMiddleware } from "sallyport/http";
 import { beforeAll, describe, expect, it } from "vitest";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { createAuthority, hasOpenssl, selfSigned } from "../support/certificates.js";
+import { isGrpcTooOldForCertificates } from "../support/grpc-version.js";
 import { bearer, manualClock, recordingLogger, sign, testGate, testJwt } from "../support/issuer.js";
 import { echo, probeRoutes, probeState } from "../support/probe.js";
 import { listen, serveGrpc } from "../support/sockets.js";
@@ -90,7 +91,7 @@ describe.skipIf(!hasOpenssl)("over TLS", () => {
   });
 
   describe.each([
-    ["grpc-js", onGrpc(() => new LenientCredentials())],
+    ...(isGrpcTooOldForCertificates ? [] : [["grpc-js", onGrpc(() => new LenientCredentials())]]),
     ["Connect, HTTP/2", onConnect("2", createSecureServer, { contextValues: connectionValues })],
     ["Connect, HTTP/1.1", onConnect("1.1", createServer, { contextValues: connectionValues })],
     ["node:https", onHttps],
@@ -133,10 +134,11 @@ describe.skipIf(!hasOpenssl)("over TLS", () => {
     });
   });
 
-  it("works with the usual credentials of grpc-js", async () => {
+  it("works with the usual credentials of grpc-js, or does not start on one before 1.14.5", async () => {
     const pair = { cert_chain: Buffer.from(tls.cert), private_key: Buffer.from(tls.key) };
-    const { as } = await start(onGrpc(() => ServerCredentials.createSsl(Buffer.from(tls.ca), [pair], true)));
-    expect(await as(billing)()).toBe(BILLING);
+    const started = start(onGrpc(() => ServerCredentials.createSsl(Buffer.from(tls.ca), [pair], true)));
+    if (isGrpcTooOldForCertificates) await expect(started).rejects.toThrow("1.14.5");
+    else expect(await (await started).as(billing)()).toBe(BILLING);
   });
 
   it("sees no certificate on Connect without connectionValues, and says so", async () => {

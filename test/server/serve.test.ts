@@ -8,6 +8,7 @@ import { requestIds, route, serve } from "sallyport/server";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { ProbeService, RuledService } from "../gen/test/v1/probe_pb.js";
 import { createAuthority, hasOpenssl, selfSigned } from "../support/certificates.js";
+import { isGrpcTooOldForCertificates } from "../support/grpc-version.js";
 import { audience, issuer, signedIn, testGate } from "../support/issuer.js";
 import { listen, rawRequest, serveHttp } from "../support/sockets.js";
 import { refusalOf } from "../support/transports.js";
@@ -229,25 +230,38 @@ describe.runIf(hasOpenssl)("TLS", () => {
     verify: () => ({ identity: { subject: "certified" } }),
   };
   const gateOptions = { authenticators: [byCertificate] };
+  const certified = { tls, gateOptions, grpcPort: isGrpcTooOldForCertificates ? false : 0 };
+  const usable = protocols.filter(({ transport }) => transport !== "grpc" || !isGrpcTooOldForCertificates);
+
+  it("opens the gRPC port to a gate that reads certificates only on grpc-js 1.14.5 or later", async () => {
+    const started = served({ tls, gateOptions });
+    if (isGrpcTooOldForCertificates) await expect(started).rejects.toThrow("1.14.5");
+    else expect((await started).grpcPort).toBeGreaterThan(0);
+  });
+
+  it("serves gRPC over TLS to a gate that reads no certificates, on any grpc-js", async () => {
+    const client = protocols[0].clientOf(await served({ tls }), ProbeService, { ca, ...selfSigned() });
+    expect((await client.unary({})).subject).toBe("");
+  });
 
   it.each([
     ["UTF-16", (text) => Buffer.from(`\ufeff${text}`, "utf16le")],
     ["bare CR line ends", (text) => text.replaceAll("\n", "\r")],
   ])("reads files that were saved with %s", async (_form, save) => {
     const saved = Object.fromEntries(["cert", "key", "clientCa"].map((name) => [name, save(`${tls[name]}`)]));
-    const client = protocols[0].clientOf(await served({ tls: saved, gateOptions }), ProbeService, {
+    const client = usable[0].clientOf(await served({ ...certified, tls: saved }), ProbeService, {
       ca,
       ...authority.issue(),
     });
     expect((await client.unary({})).subject).toBe("certified");
   });
 
-  describe.each(protocols)("$name", ({ clientOf }) => {
+  describe.each(usable)("$name", ({ clientOf }) => {
     const subjectWith = async (server, pair) =>
       (await clientOf(server, ProbeService, { ca, ...pair }).unary({})).subject;
 
     it("gives the gate a client's certificate only if the authority signed it", async () => {
-      const server = await served({ tls, gateOptions });
+      const server = await served(certified);
       expect(server.httpUrl).toMatch(/^https:/);
       expect(await subjectWith(server, authority.issue())).toBe("certified");
       expect(await subjectWith(server, {})).toBe("");
@@ -255,7 +269,7 @@ describe.runIf(hasOpenssl)("TLS", () => {
     });
 
     it("can require a certificate", async () => {
-      const server = await served({ tls: { ...tls, requireClientCertificate: true }, gateOptions });
+      const server = await served({ ...certified, tls: { ...tls, requireClientCertificate: true } });
       await failureOf(subjectWith(server, {}));
       await failureOf(subjectWith(server, selfSigned()));
       expect(server.state.started).toBe(0);

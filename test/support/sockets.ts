@@ -1,5 +1,7 @@
 import { once } from "node:events";
 import { createServer, request } from "node:http";
+import { connect } from "node:http2";
+import { connect as connectSocket } from "node:net";
 import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { onTestFinished } from "vitest";
 
@@ -37,4 +39,36 @@ export function rawRequest(baseUrl, path, { body, ...options } = {}) {
     });
     sent.on("error", reject).end(body);
   });
+}
+
+/** A gRPC message with its five-byte prefix. */
+export function framed(bytes = Buffer.alloc(0)) {
+  const prefix = Buffer.alloc(5);
+  prefix.writeUInt32BE(bytes.length, 1);
+  return Buffer.concat([prefix, bytes]);
+}
+
+/**
+ * Sends a gRPC call's headers on a connection of its own. `reason` is "ok", the gate's reason, or else the status.
+ * `reset` does not end the body first, as the `cancel` of a gRPC client does.
+ */
+export function rawCall(url, path, headers) {
+  const socket = connectSocket(new URL(url).port, "127.0.0.1");
+  const session = connect(url, { maxSessionMemory: 100, createConnection: () => socket }).on("error", () => {});
+  onTestFinished(() => session.destroy());
+  const controller = new AbortController();
+  const stream = session.request(
+    { ":method": "POST", ":path": path, "content-type": "application/grpc", te: "trailers", ...headers },
+    { signal: controller.signal },
+  );
+  const reason = new Promise((resolve) => {
+    const read = ({ "grpc-status": status, "sallyport-reason": why }) =>
+      status && resolve(why ?? (status === "0" ? "ok" : status));
+    stream
+      .on("response", read)
+      .on("trailers", read)
+      .on("error", () => {})
+      .resume();
+  });
+  return { stream, reason, socket, reset: () => controller.abort() };
 }

@@ -1,39 +1,16 @@
 // A client decides when its body is sent, so a call can be held between the gate's two decisions.
-import { connect } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import { currentCaller } from "sallyport";
 import { addRoutes, grpcInterceptor } from "sallyport/grpc";
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it } from "vitest";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { issuer, latch, manualClock, signedIn, testGate, testJwt } from "../support/issuer.js";
 import { probeRoutes, probeState } from "../support/probe.js";
-import { serveGrpc } from "../support/sockets.js";
+import { framed, rawCall, serveGrpc } from "../support/sockets.js";
 import { serveConnect } from "../support/transports.js";
 
-const EMPTY_MESSAGE = Buffer.alloc(5);
-
-/** Sends a gRPC call's headers. `reason` is "ok", the gate's reason, or else the status. */
-function rawCall(url, method, headers) {
-  const session = connect(url, { maxSessionMemory: 100 }).on("error", () => {});
-  onTestFinished(() => session.destroy());
-  const stream = session.request({
-    ":method": "POST",
-    ":path": `/test.v1.ProbeService/${method}`,
-    "content-type": "application/grpc",
-    te: "trailers",
-    ...headers,
-  });
-  const reason = new Promise((resolve) => {
-    const read = ({ "grpc-status": status, "sallyport-reason": why }) =>
-      status && resolve(why ?? (status === "0" ? "ok" : status));
-    stream
-      .on("response", read)
-      .on("trailers", read)
-      .on("error", () => {})
-      .resume();
-  });
-  return { stream, reason };
-}
+const EMPTY_MESSAGE = framed();
+const probeCall = (url, method, headers) => rawCall(url, `/test.v1.ProbeService/${method}`, headers);
 
 describe.each([
   [
@@ -56,7 +33,7 @@ describe.each([
     const url = await serve(gate, routes ?? probeRoutes(state));
     /** Resolves once the gate has let the headers in. */
     async function hold(method, headers) {
-      const call = rawCall(url, method, { ...(await signedIn()), ...headers });
+      const call = probeCall(url, method, { ...(await signedIn()), ...headers });
       await expect.poll(() => gate.stats().cachedCallers, { interval: 5 }).toBe(1);
       return { ...call, finish: () => call.stream.end(EMPTY_MESSAGE) && call.reason };
     }
@@ -66,7 +43,7 @@ describe.each([
   it("refuses on the headers, without waiting for a body or parsing one", async () => {
     const { url } = await start({ authenticated: true });
     for (const body of [undefined, Buffer.from([0, 0, 0, 0, 1, 0xff]), Buffer.alloc(30e6)]) {
-      const { stream, reason } = rawCall(url, "Unary");
+      const { stream, reason } = probeCall(url, "Unary");
       if (body) stream.end(body);
       expect(await reason).toBe("CREDENTIAL_MISSING");
     }
@@ -125,7 +102,7 @@ describe.each([
           for (let n = 0; n < 2000; n++) yield sleep(20, {});
         },
       });
-    const { stream, reason } = rawCall((await start({ authenticated: true }, { routes })).url, "ServerStream", {
+    const { stream, reason } = probeCall((await start({ authenticated: true }, { routes })).url, "ServerStream", {
       ...(await signedIn()),
       "grpc-timeout": "200m",
     });
@@ -144,7 +121,7 @@ describe.each([
     await flowing.opened;
     const seen = [];
     server.user.lookup = () => void seen.push(currentCaller());
-    const { stream, reason } = rawCall(server.url, "Unary", await signedIn({ sub: "admin" }));
+    const { stream, reason } = probeCall(server.url, "Unary", await signedIn({ sub: "admin" }));
     stream.end(EMPTY_MESSAGE);
     expect([await reason, seen]).toEqual(["ok", [undefined, undefined]]);
   });

@@ -23,7 +23,10 @@ describe.each(rpcTransports)("$name", ({ start, name }) => {
     expect(error.findDetails(ErrorInfoSchema)).toMatchObject([{ reason: "CREDENTIAL_MISSING", domain: "sallyport" }]);
   });
 
-  it.skipIf(name.includes("GET"))("gets a refusal through to a client that is still sending", async () => {
+  // A GET has no body.
+  if (name.includes("GET")) return;
+
+  it("gets a refusal through to a client that is still sending", async () => {
     const { call } = await start({ rule: anyone });
     // Node's HTTP/2 client resets its own stream when an answer finds more than 10 MB waiting to be sent.
     const size = name.includes("HTTP/1.1") ? 30e6 : 9e6;

@@ -69,7 +69,10 @@ export function layersInterceptor(layers: readonly Layer[]): ServerInterceptor {
             passage.run(() => next(received));
           },
           onReceiveMessage: (message, next) => passage.run(() => next(message)),
-          onReceiveHalfClose: (next) => passage.run(next),
+          onReceiveHalfClose(next) {
+            // grpc-js drops a message that is too large, and cancels the call only once the client has read its status.
+            if ((passage.result?.status ?? "ok") === "ok") passage.run(next);
+          },
           onCancel: () => passage.end("canceled"),
         }),
       sendStatus: (result, next) => next(recoverStatus(passage, result)),
@@ -82,7 +85,13 @@ function isChosenStatus(error: unknown): error is StatusObject {
   return isRecord(error) && typeof error.code === "number" && !isFault(error.code) && !(error instanceof DOMException);
 }
 
-type Handler = (call: { emit(event: string, error: unknown): void }, callback?: Callback) => unknown;
+/** Whether an error is only what a stream throws at its reader once grpc-js has cancelled the call. */
+function isCutShort(error: unknown, { cancelled }: HandlerCall): boolean {
+  return cancelled && isRecord(error) && error.code === "ERR_STREAM_PREMATURE_CLOSE";
+}
+
+type HandlerCall = { readonly cancelled: boolean; emit(event: string, error: unknown): void };
+type Handler = (call: HandlerCall, callback?: Callback) => unknown;
 type Callback = (error: unknown, ...rest: unknown[]) => void;
 
 /** grpc-js drops what a handler throws, and leaves its rejection unhandled, so no interceptor can see either. */
@@ -93,6 +102,7 @@ export function recoverHandlers<Handlers extends object>(layers: readonly Layer[
       const passage = Passage.current(layers);
       const toStatus = (error: unknown) => {
         if (isAnswer(error)) return grpcStatus(error);
+        if (isCutShort(error, call)) return { code: status.CANCELLED, details: "the call ended" };
         if (
           isChosenStatus(error) ||
           (isRecord(error) && error.metadata instanceof Metadata && reasonOf(error as never))

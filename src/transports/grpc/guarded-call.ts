@@ -11,6 +11,7 @@ import type { AuthError } from "../../model/errors.js";
 import { HANDLED_HEADER } from "../../model/wire.js";
 import type { Route } from "../../policy/rulebook.js";
 import { refusalStatus } from "./status.js";
+import { VERIFIES_CERTIFICATES } from "./version.js";
 
 type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
 type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
@@ -56,8 +57,7 @@ class GrpcRequest implements Inbound {
   }
 
   certificate() {
-    // grpc-js gives a certificate only when the socket is authorized.
-    return this.#call.getAuthContext().sslPeerCertificate?.raw;
+    return VERIFIES_CERTIFICATES ? this.#call.getAuthContext().sslPeerCertificate?.raw : undefined;
   }
 }
 
@@ -144,8 +144,21 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
     });
   }
 
+  /**
+   * Node ends the body of a stream that was reset or lost as if it were whole, and grpc-js reports that as a half-close.
+   * Asked to read on, grpc-js looks at the stream and, if it is gone, cancels the call in the next tick.
+   */
   onReceiveHalfClose(): void {
-    if (this.#deciding) return void this.#deciding.then(() => this.onReceiveHalfClose());
+    if (!this.#method.requestStream) return void this.#endRequest();
+    // Frames that came with this one are read first, since a Node client half-closes just before it resets.
+    setImmediate(() => {
+      this.#inner.startRead();
+      process.nextTick(() => this.#endRequest());
+    });
+  }
+
+  #endRequest(): void {
+    if (this.#deciding) return void this.#deciding.then(() => this.#endRequest());
     if (this.#over) return;
     const admission = this.#admission as Admission;
     // A handler that takes one message starts here, however long after that message the client chose to wait.

@@ -1,6 +1,7 @@
 import type { DescService } from "@bufbuild/protobuf";
 import type { HandlerContext } from "@connectrpc/connect";
 import type { ServerInterceptor, ServiceDefinition } from "@grpc/grpc-js";
+import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { Caller } from "../../model/caller.js";
 import { checkOptions } from "../../model/options.js";
@@ -8,6 +9,7 @@ import { describeMethod, type Route, type RpcMethod } from "../../policy/ruleboo
 import { admissionOf, guarded } from "../context.js";
 import { admissionOfCall, GuardedCall, type ServerCall } from "./guarded-call.js";
 import { describeLoadedService } from "./loaded-service.js";
+import { requireVerifiedCertificates } from "./version.js";
 
 /** Options of `grpcInterceptor`. */
 export interface GrpcInterceptorOptions {
@@ -25,16 +27,33 @@ function describeService(service: object | undefined, index: number): RpcMethod[
   return describeLoadedService(definition as ServiceDefinition);
 }
 
-/** Guards every method of a grpc-js server. It throws if a method of `services` has no rule, or a bad one. */
+function unlistedRoute({ rulebook, settings }: Core, method: string): Route | undefined {
+  const route = rulebook.method(method);
+  if (route?.onMessage.length && !rulebook.isDescribed(method)) {
+    settings.logger.warn(
+      { method },
+      "its rule reads a request whose oneofs are unknown: list it in grpcInterceptor's services",
+    );
+  }
+  return route;
+}
+
+/**
+ * Guards every method of a grpc-js server. It throws if a method of `services` has no rule, or a bad one, and if the
+ * gate reads client certificates on a grpc-js before 1.14.5.
+ */
 export function grpcInterceptor(gate: Gate, options: GrpcInterceptorOptions): ServerInterceptor {
   const core = coreOf(gate);
   checkOptions("grpcInterceptor: options", options, ["services"]);
   if (!Array.isArray(options.services)) throw new TypeError("grpcInterceptor: services must be a list");
-  core.rulebook.addMethods(options.services.flatMap(describeService));
-  // grpc-js intercepts only the methods that it has handlers for, so clients cannot grow this.
-  const routes = new Map<string, Route | undefined>();
+  if (core.sources.readsCertificates) requireVerifiedCertificates();
+  const methods = options.services.flatMap(describeService);
+  core.rulebook.addMethods(methods);
+  // Taken at once: another server of this gate may describe the same methods, with messages of another form.
+  const routes = new Map(methods.map(({ path }) => [path, core.rulebook.method(path)]));
   return (method, call) => {
-    if (!routes.has(method.path)) routes.set(method.path, core.rulebook.method(method.path));
+    // grpc-js intercepts only the methods that it has handlers for, so clients cannot grow the map.
+    if (!routes.has(method.path)) routes.set(method.path, unlistedRoute(core, method.path));
     return new GuardedCall(call, method, core, routes.get(method.path));
   };
 }

@@ -49,8 +49,7 @@ async function serve(
     headersSent = true;
   };
   try {
-    // Leaving a `for await` early must not destroy the call, which still has an answer to send.
-    const input = call.request ?? call.iterator({ destroyOnReturn: false });
+    const input = call.request ?? messagesOf(call, context.signal);
     const output = implementation?.(input, context);
     if (callback) {
       const message = await output;
@@ -75,6 +74,16 @@ async function serve(
       // A header that gRPC cannot carry must not keep the call from ending.
     }
     fail(call, callback, result);
+  }
+}
+
+/** An upload that is cut throws the signal's reason, by which it is told from a failure of the handler. */
+async function* messagesOf(call: AnyCall, signal: AbortSignal): AsyncIterable<unknown> {
+  try {
+    // Leaving a `for await` early must not destroy the call, which still has an answer to send.
+    yield* call.iterator({ destroyOnReturn: false });
+  } catch (error) {
+    throw signal.aborted ? signal.reason : error;
   }
 }
 

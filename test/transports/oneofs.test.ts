@@ -1,0 +1,147 @@
+// A client can send two members of a oneof. protobuf-es keeps the last, and proto-loader keeps both.
+import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
+import { loadSync } from "@grpc/proto-loader";
+import { grpcInterceptor, serviceDefinition } from "sallyport/grpc";
+import { describe, expect, it } from "vitest";
+import { ChoiceService } from "../gen/test/v1/choice_pb.js";
+import { recordingLogger, signedIn, testGate, testJwt } from "../support/issuer.js";
+import { framed, rawCall, serveGrpc } from "../support/sockets.js";
+import { serveConnect } from "../support/transports.js";
+
+/** Encodes one field, of text or of further fields. No generated encoder would write two members. */
+const field = (number, ...parts) =>
+  new BinaryWriter()
+    .tag(number, WireType.LengthDelimited)
+    .bytes(Buffer.concat(parts.map((part) => Buffer.from(part))))
+    .finish();
+
+const EVERYONE = new BinaryWriter().tag(2, WireType.Varint).bool(true).finish();
+const [USER_ID, USER_EMAIL] = [field(3, "ada"), field(4, "bob@example.test")];
+const [OWNER_ID, OWNER_EMAIL] = [field(1, "ada"), field(2, "bob@example.test")];
+
+/** Each field, with a request that has it alone, and then requests in which another member follows it. */
+const FIELDS = [
+  [
+    "user_id",
+    [field(1, "note"), USER_ID, field(9, "nick")],
+    ...[USER_EMAIL, field(4, ""), EVERYONE, field(5)].map((other) => [USER_ID, other]),
+  ],
+  ["delegate.owner_id", [field(5, OWNER_ID)], [field(5, OWNER_ID), USER_EMAIL], [field(5, OWNER_ID, OWNER_EMAIL)]],
+  ["owners.owner_id", [field(7, OWNER_ID)], [field(7, OWNER_ID), field(7, OWNER_ID, OWNER_EMAIL)]],
+  ["shadowed.owner.owner_id", [field(11, field(1, OWNER_ID))], [field(11, field(1, OWNER_ID, OWNER_EMAIL))]],
+];
+
+const CLAUSES = {
+  FIELD_MISMATCH: (path) => ({ match: { field: path, caller: "subject" } }),
+  MASK_MISSING: (path) => ({ mask: { resourceField: path, bits: [0] } }),
+  GROUP_MISSING: (path) => ({ group: { product: "p", object: "o", permission: "r", field: path } }),
+  PERMIT_MISSING: (path) => ({
+    permit: {
+      operation: "read",
+      permits: { role: "user", operations: "read", selectors: "user" },
+      fields: { selector: "user", field: path },
+    },
+  }),
+};
+
+const claims = {
+  roles: ["user"],
+  selectors: { user_id: "ada" },
+  iam: [{ c: "ada", t: "org", p: { p: { o: ["r1"] } } }],
+};
+
+const gateFor = (rule, options) =>
+  testGate({
+    rules: { "/test.v1.ChoiceService/*": rule },
+    authenticators: [testJwt({ claims: { selectors: "selectors" } })],
+    masks: (_caller, resource) => (resource === "ada" ? 1n : 0n),
+    groups: { claims: ["iam"] },
+    checks: { anything: () => true },
+    ...options,
+  });
+
+const load = (options) => loadSync("test/proto/test/v1/choice.proto", options)["test.v1.ChoiceService"];
+const handlers = {
+  choose: (_call, reply) => reply(null, {}),
+  chooseMany: (call, reply) => call.on("end", () => reply(null, {})).resume(),
+};
+const routes = (router) => router.service(ChoiceService, { choose: () => ({}) });
+
+const onGrpc =
+  (definition, services = [definition]) =>
+  async (gate) =>
+    `http://${await serveGrpc([grpcInterceptor(gate, { services })], (server) => server.addService(definition, handlers))}`;
+
+async function send(url, parts, { method = "Choose", before = [], more } = {}) {
+  const { stream, reason } = rawCall(url, `/test.v1.ChoiceService/${method}`, await signedIn({ ...claims, ...more }));
+  stream.end(Buffer.concat([...before, parts].map((message) => framed(Buffer.concat(message)))));
+  return reason;
+}
+
+const loaders = [
+  {},
+  { keepCase: true, defaults: true },
+  { keepCase: true, longs: String, enums: String, defaults: true, oneofs: true },
+  { longs: Number, bytes: String, arrays: true, objects: true, json: true },
+].map((options) => [`proto-loader with ${Object.keys(options).join(", ") || "no options"}`, onGrpc(load(options))]);
+
+describe.each([
+  ...loaders,
+  ["protobuf-es on grpc-js", onGrpc(serviceDefinition(ChoiceService), [ChoiceService])],
+  ["Connect", (gate) => serveConnect(gate, routes)],
+])("%s", (_name, serve) => {
+  it.each(Object.keys(CLAUSES))("answers %s to a member that another one follows", async (reason) => {
+    for (const [path, alone, ...followed] of FIELDS) {
+      const url = await serve(gateFor(CLAUSES[reason](path)));
+      expect(await send(url, alone), path).toBe("ok");
+      for (const parts of followed) expect(await send(url, parts), path).toBe(reason);
+    }
+  });
+
+  it("minds no oneof that the field is not in", async () => {
+    const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH("owner.owner_id")));
+    expect(await send(url, [field(6, OWNER_ID), USER_ID, USER_EMAIL])).toBe("ok");
+  });
+
+  it("takes an integer that was not sent for no value", async () => {
+    const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH("account")));
+    const seven = new BinaryWriter().tag(10, WireType.Varint).int64(7n).finish();
+    expect(await send(url, [seven], { more: { sub: "7" } })).toBe("ok");
+    expect(await send(url, [], { more: { sub: "0" } })).toBe("FIELD_MISMATCH");
+  });
+});
+
+describe.each(loaders)("%s", (_name, serve) => {
+  it("refuses two members in either order, and in any message of a stream", async () => {
+    const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH("user_id")));
+    const stream = { method: "ChooseMany", before: [[USER_ID]] };
+    expect(await send(url, [USER_EMAIL, USER_ID])).toBe("FIELD_MISMATCH");
+    expect(await send(url, [USER_ID], stream)).toBe("ok");
+    expect(await send(url, [USER_ID, USER_EMAIL], stream)).toBe("FIELD_MISMATCH");
+  });
+
+  it("shows a check no request with two members anywhere", async () => {
+    const url = await serve(gateFor({ check: "anything" }));
+    const entry = (...owner) => [field(8, field(1, "name"), field(2, ...owner))];
+    for (const [, alone, ...followed] of [...FIELDS, ["", entry(OWNER_ID), entry(OWNER_ID, OWNER_EMAIL)]]) {
+      expect(await send(url, alone)).toBe("ok");
+      for (const parts of followed) expect(await send(url, parts)).toBe("CHECK_FAILED");
+    }
+  });
+});
+
+it("keeps the loader's reading when Connect serves the same method from the same gate", async () => {
+  const gate = gateFor({ check: "anything" });
+  const url = await onGrpc(load())(gate);
+  await serveConnect(gate, routes);
+  expect(await send(url, [USER_ID, USER_EMAIL])).toBe("CHECK_FAILED");
+});
+
+it("warns once of a method whose rule reads a request that nothing describes", async () => {
+  const logger = recordingLogger();
+  const url = await onGrpc(load(), [])(gateFor(CLAUSES.FIELD_MISMATCH("user_id"), { logger }));
+  expect([await send(url, [USER_ID]), await send(url, [USER_ID])]).toEqual(["ok", "ok"]);
+  expect(logger.lines).toMatchObject([
+    { level: "warn", method: "/test.v1.ChoiceService/Choose", message: expect.stringContaining("services") },
+  ]);
+});
