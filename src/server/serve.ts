@@ -1,4 +1,5 @@
-import { setTimeout as sleep } from "node:timers/promises";
+import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
+import { coreOf, type Gate } from "../gate/gate.js";
 import { type Assembly, assemble } from "./assemble.js";
 import { type Component, startComponents, startFailure, stayingAlive, stopComponents } from "./components.js";
 import { parseServeSettings, type ServeOptions } from "./options.js";
@@ -41,19 +42,25 @@ export async function serve(options: ServeOptions): Promise<RunningServer> {
     }
     // The gate comes first, since the audit trail may write through a component.
     const parts = [{ name: "gate", stop: () => gate.close() }, ...components.filter((one) => begun.has(one)).reverse()];
-    return stopComponents(parts, settings.stopTimeout, logger);
+    // A part may record events as it stops, and the next one may be what they are written through.
+    const flush = auditFlush(gate);
+    const steps = parts.flatMap((part) => [part, flush]);
+    return [...new Set(await stopComponents(steps, settings.stopTimeout, logger))];
   }
 
   function stop(): Promise<void> {
-    stopped ??= stayingAlive(async () => {
+    if (stopped) return stopped;
+    const stopping: Promise<void> = stayingAlive(async () => {
       // From here on, a second signal ends the process at once.
       for (const signal of SIGNALS) process.off(signal, onSignal);
       logger.info({}, "stopping");
       const failed = await shutDown(settings.shutdownDelay);
       if (failed.length > 0) throw new Error(`cannot stop ${failed.join(", ")}; the log says why`);
       logger.info({}, "stopped");
-    });
-    return stopped;
+    }).finally(() => shutdowns.delete(stopping));
+    shutdowns.add(stopping);
+    stopped = stopping;
+    return stopping;
   }
 
   function onSignal(): void {
@@ -79,12 +86,33 @@ export async function serve(options: ServeOptions): Promise<RunningServer> {
   }
 }
 
-const exiting = new Set<Promise<void>>();
+/** Flushes the gate's audit trail, as a step of a shutdown. One flush that hangs is waited for only once. */
+function auditFlush(gate: Gate): Component {
+  const { audit } = coreOf(gate).settings;
+  let isFlushing = false;
+  return {
+    name: "audit",
+    async stop() {
+      if (!audit || isFlushing) return;
+      isFlushing = true;
+      try {
+        // Work that was aborted a moment ago gets to record its end.
+        await nextTurn();
+        await audit.flush?.();
+      } finally {
+        isFlushing = false;
+      }
+    },
+  };
+}
 
-/** One signal stops every server of the process, which must not exit under the slower ones. */
-async function exitAfter(stopping: Promise<void>): Promise<void> {
-  exiting.add(stopping);
-  await Promise.allSettled([stopping]);
-  const results = await Promise.allSettled(exiting);
+/** Those in progress in this process, whether a signal or `stop()` began them. */
+const shutdowns = new Set<Promise<void>>();
+
+/** The process must not exit under a server that is slower to stop. */
+async function exitAfter(own: Promise<void>): Promise<void> {
+  // The signal's other listeners run first.
+  await undefined;
+  const results = await Promise.allSettled([own, ...shutdowns]);
   process.exit(results.some(({ status }) => status === "rejected") ? 1 : 0);
 }

@@ -154,8 +154,11 @@ describe.skipIf(process.platform === "win32")("SIGTERM", () => {
       "call done",
       "call done",
       "audit flushed",
+      "audit flushed",
       "stopped with tasks unfinished",
+      "audit flushed",
       "database stopped",
+      "audit flushed",
       "stopped",
     ]);
   });
