@@ -9,7 +9,7 @@ import {
 import { types } from "node:util";
 import { checkOptions, isRecord } from "../model/options.js";
 import { type Key, toKey } from "./key.js";
-import { decodeBody, decodeText, isPublicDer, readDer, readPem, unwrap } from "./text.js";
+import { decodeBody, decodeText, decodings, isPublicDer, readDer, readPem, unquote, unwrap } from "./text.js";
 
 /** An HMAC secret of at least 32 bytes. A string counts as its UTF-8 bytes unless `encoding` says otherwise. */
 export interface Secret {
@@ -87,11 +87,12 @@ function readSecret(options: Secret): Key {
 
 /** A public key used as a secret lets anyone sign (RFC 8725, section 2.1). */
 function secretKey(bytes: Buffer, jwk?: JsonWebKey): Key {
-  const text = unwrap(decodeText(bytes));
-  if (/-----BEGIN|"kty"\s*:/.test(text)) {
+  const readings = decodings(bytes);
+  const holds = (pattern: RegExp) => readings.some((reading) => pattern.test(unquote(decodeText(reading))));
+  if (holds(/-----BEGIN|"kty"\s*:/)) {
     throw new TypeError("a PEM or JWK is not an HMAC secret; pass it without { secret }");
   }
-  if (/^(ssh|ecdsa)-\S+ AAAA/.test(text) || [bytes, decodeBody(text), Buffer.from(text, "hex")].some(isPublicDer)) {
+  if (holds(/(ssh|ecdsa)-\S+ AAAA/) || readings.some(isPublicDer)) {
     throw new TypeError("a public key is not an HMAC secret, since anyone could sign with it; give it as the key");
   }
   return toKey(createSecretKey(bytes), jwk?.kid as string | undefined, jwk);

@@ -22,12 +22,13 @@ export function unquote(input: string): string {
   }
 }
 
-/** Also removes base64 around a whole PEM or JSON document, as secret managers add it. */
+/** Also removes base64 around a whole PEM, JSON document or bare public key, as secret managers add it. */
 export function unwrap(input: string): string {
   const text = unquote(input);
   if (!/^[\w+/=\s-]+$/.test(text) || text.includes("-----BEGIN")) return text;
   const decoded = unquote(decodeText(Buffer.from(text, "base64")));
-  return decoded.includes("-----BEGIN") || /^\{\s*"/.test(decoded) ? decoded : text;
+  const isKey = decoded.includes("-----BEGIN") || /^\{\s*"/.test(decoded) || isPublicDer(decodeBody(decoded));
+  return isKey ? decoded : text;
 }
 
 const READERS = new Map<string, (der: Buffer) => KeyObject>([
@@ -60,6 +61,13 @@ const PUBLIC_DER =
 /** Whether bytes begin as a public key or certificate in DER does. One that was cut short is no less public. */
 export function isPublicDer(bytes: Buffer): boolean {
   return PUBLIC_DER.test(bytes.toString("hex")) || (bytes[0] === 0x30 && readDer(bytes)?.type === "public");
+}
+
+/** Bytes, and all that they could stand for under three layers of base64 or hexadecimal. */
+export function decodings(bytes: Buffer, layers = 3): Buffer[] {
+  const text = unquote(decodeText(bytes));
+  const inner = layers > 0 ? [decodeBody(text), Buffer.from(text.replace(/[\s:]/g, ""), "hex")] : [];
+  return [bytes, ...inner.flatMap((decoded) => decodings(decoded, layers - 1))];
 }
 
 /**

@@ -14,6 +14,7 @@ const spellings = (der) => [
   wrapped(der, "\r\n"),
   wrapped(der, "\\n"),
   Buffer.from(`\ufeff${der.toString("base64")}`, "utf16le"),
+  btoa(der.toString("base64")),
   der,
 ];
 
@@ -54,6 +55,13 @@ it.each([
   const keys = createPrivateKey(pairs[alg].privateKey).export({ type, format: "der" }).toString("base64");
   const { accessToken } = await testSessions({ keys }).issue({ subject: "ada" });
   expect(await accepts(pairs[alg].publicKey, accessToken)).toBe("ok");
+});
+
+it("refuses a PEM under any usual encoding as an HMAC secret", () => {
+  const pem = pairs.ES256.publicKey;
+  for (const secret of [btoa(btoa(pem)), Buffer.from(pem).toString("hex")]) {
+    expect(() => testJwt({ keys: { secret } })).toThrow(/a PEM or JWK is not an HMAC secret/);
+  }
 });
 
 it("refuses an SSH public key as an HMAC secret", () => {
