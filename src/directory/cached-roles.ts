@@ -1,4 +1,4 @@
-import type { Enricher } from "../model/authenticator.js";
+import { answeredForTenant, type Enricher } from "../model/authenticator.js";
 import type { Caller } from "../model/caller.js";
 import type { Deadline } from "../model/deadline.js";
 import { checkOptions, type Duration, parseCount, parseDuration, parseFunction, parseTexts } from "../model/options.js";
@@ -18,6 +18,7 @@ export function cachedRoles(
   const ttl = parseDuration("cachedRoles: ttl", options.ttl ?? "5m");
   const cache = new SubjectCache<string[]>(ttl, parseCount("cachedRoles: max", options.max ?? 10_000));
   const enricher = async (caller: Caller, deadline: Deadline) => {
+    answeredForTenant.add(deadline);
     const load = async () => parseTexts("the roles looked up", await lookup(caller, deadline));
     return { authorization: { roles: await cache.get(callerKey(caller), caller.identity.subject, deadline, load) } };
   };

@@ -163,7 +163,7 @@ export class Callers {
         const found = await verify();
         const isPlain = enrichers.length === 0 || found.hooks.enrich === false;
         const profile = isPlain
-          ? new Profile(found.verified)
+          ? new Profile({ caller: found.verified, extras: [] })
           : await enrich(found.verified, enrichers, timeout, tenant);
         if (!heard.some((subject) => concerns(subject, found.verified))) return use(found, profile);
       } finally {

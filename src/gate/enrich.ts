@@ -1,4 +1,4 @@
-import type { Enricher, Enrichment } from "../model/authenticator.js";
+import { answeredForTenant, type Enricher, type Enrichment } from "../model/authenticator.js";
 import {
   type AuthorizationInit,
   type Caller,
@@ -7,33 +7,39 @@ import {
   toAuthorization,
   toIdentity,
 } from "../model/caller.js";
-import { type MaybePromise, withDeadline } from "../model/deadline.js";
+import { type Deadline, type MaybePromise, withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
 import { checkOptions, parseEntries, parseTexts } from "../model/options.js";
 
+/** What one run of the enrichers found. */
+interface Found {
+  readonly caller: Caller;
+  /** What the caller holds only while acting in a tenant. */
+  readonly extras: readonly [tenant: string, AuthorizationInit][];
+  /** Set when an enricher answered for one tenant, so that the others need a run of their own. */
+  readonly only?: string;
+}
+
 /** An enriched caller, as it is in each tenant that it belongs to. */
 export class Profile {
-  readonly #caller: Caller;
-  readonly #extras: readonly [tenant: string, AuthorizationInit][];
-  /** Set when an enricher answered for one tenant, so that the others need an enrichment of their own. */
-  readonly #only: string | undefined;
+  readonly #found: Found;
   readonly #home: Caller;
   #selected: Map<string, MaybePromise<Caller>> | undefined;
 
-  constructor(caller: Caller, extras: readonly [string, AuthorizationInit][] = [], only?: string) {
-    this.#caller = caller;
-    this.#extras = extras;
-    this.#only = only;
-    this.#home = extras.length === 0 ? caller : this.#actingIn(caller.identity.tenantId);
+  constructor(found: Found) {
+    const { caller, extras } = found;
+    this.#found = found;
+    this.#home = extras.length === 0 ? caller : actingIn(caller.identity.tenantId, found);
   }
 
   /** The caller in the tenant that a header asked for, or else in its own. `undefined` until that is looked up. */
   in(tenant: string | undefined): MaybePromise<Caller> | undefined {
     if (tenant === undefined) return this.#home;
-    const { tenantId, tenants } = this.#caller.identity;
+    const { caller, only = tenant } = this.#found;
+    const { tenantId, tenants } = caller.identity;
     if (tenant === "" || (tenant !== tenantId && !tenants.includes(tenant))) throw new AuthError("TENANT_DENIED");
     const known = this.#selected?.get(tenant);
-    return known ?? (tenant === (this.#only ?? tenant) ? this.keep(tenant, this.#actingIn(tenant)) : undefined);
+    return known ?? (tenant === only ? this.keep(tenant, actingIn(tenant, this.#found)) : undefined);
   }
 
   /** Remembers the caller in a tenant. Calls share a lookup that is under way, and a failed one is forgotten. */
@@ -48,38 +54,54 @@ export class Profile {
     }
     return caller;
   }
-
-  #actingIn(tenantId: string): Caller {
-    const extras = this.#extras.filter(([tenant]) => tenant === tenantId).map(([, extra]) => extra);
-    return inTenant(this.#caller, tenantId, extras);
-  }
 }
 
-function inTenant(caller: Caller, tenantId: string, extras: readonly AuthorizationInit[] = []): Caller {
+function actingIn(tenantId: string, { caller, extras }: Found): Caller {
+  const held = extras.filter(([tenant]) => tenant === tenantId).map(([, extra]) => extra);
   return deriveCaller(caller, {
     identity: Object.freeze({ ...caller.identity, tenantId }),
-    authorization: extras.reduce(mergeAuthorization, caller.authorization),
+    authorization: held.reduce(mergeAuthorization, caller.authorization),
   });
 }
 
-/**
- * Runs enrichers in order. Each sees what the earlier ones added, so one that is `perTenant` makes the whole result
- * good for one tenant: `tenant`, or else the caller's own.
- */
+/** Enriches a caller, also for a selected `tenant`. The run for its home says which tenants it belongs to. */
 export async function enrich(
   verified: Caller,
   enrichers: readonly Enricher[],
   timeout: number,
   tenant?: string,
 ): Promise<Profile> {
+  const home = await run(verified, enrichers, timeout);
+  const profile = new Profile(home);
+  if (tenant !== undefined && !profile.in(tenant)) {
+    const { caller, extras } = await run(verified, enrichers, timeout, tenant);
+    profile.keep(tenant, actingIn(tenant, { caller, extras: [...home.extras, ...extras] }));
+  }
+  return profile;
+}
+
+/** The enrichers that turned out to be `perTenant` without saying so. */
+const foundPerTenant = new WeakSet<Enricher>();
+const isPerTenant = (enricher: Enricher) => enricher.perTenant || foundPerTenant.has(enricher);
+
+/**
+ * Runs enrichers in order. Each sees what the earlier ones added, so one that is `perTenant` makes the whole result
+ * good for one tenant: `tenant`, or else the caller's own.
+ */
+async function run(verified: Caller, enrichers: readonly Enricher[], timeout: number, tenant?: string): Promise<Found> {
   let caller = verified;
   const extras: [string, AuthorizationInit][] = [];
   const askedFor: string[] = [];
   try {
     for (const enricher of enrichers) {
-      const asked = enricher.perTenant && tenant !== undefined ? inTenant(caller, tenant) : caller;
-      if (enricher.perTenant) askedFor.push(asked.identity.tenantId);
-      const enrichment = await withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => enricher(asked, deadline));
+      const asked = tenant !== undefined && isPerTenant(enricher) ? actingIn(tenant, { caller, extras: [] }) : caller;
+      let given: Deadline | undefined;
+      const enrichment = await withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => {
+        given = deadline;
+        return enricher(asked, deadline);
+      });
+      if (answeredForTenant.has(given as Deadline)) foundPerTenant.add(enricher);
+      if (isPerTenant(enricher)) askedFor.push(asked.identity.tenantId);
       if (enrichment === undefined || enrichment === null) continue;
       checkOptions("an enrichment", enrichment, ["identity", "authorization", "tenants"]);
       const tenants = parseEntries("tenants", enrichment.tenants);
@@ -94,9 +116,9 @@ export async function enrich(
     throw asAuthError(error, "ENRICHMENT_FAILED");
   }
   const acting = tenant ?? caller.identity.tenantId;
-  // A later enricher gave the caller another home than the one that was looked up.
-  if (askedFor.some((name) => name !== acting)) return enrich(verified, enrichers, timeout, acting);
-  return new Profile(caller, extras, askedFor[0]);
+  // An answer is for another tenant, as when a later enricher gave the caller another home.
+  if (askedFor.some((name) => name !== acting)) return run(verified, enrichers, timeout, acting);
+  return { caller, extras, only: askedFor[0] };
 }
 
 function enrichIdentity({ identity }: Caller, { identity: given }: Enrichment, tenants: [string, unknown][]) {

@@ -109,3 +109,6 @@ export interface Enricher {
   /** Told when the gate forgets a subject, or everyone, so that it can drop a cache of its own. */
   invalidate?(subject: string | undefined): void;
 }
+
+/** The enricher calls that were answered for one tenant. It shows `perTenant` through a function that wraps another. */
+export const answeredForTenant: WeakSet<Deadline> = new WeakSet();

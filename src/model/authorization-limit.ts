@@ -45,8 +45,8 @@ export function compileLimit(name: string, limit: AuthorizationLimit): Limit {
     });
 }
 
-/** A caller keeps its raw claims, and masks and groups are read from them later, so the ceiling stays with the claims. */
-const ceilings = new WeakMap<Claims, Limit>();
+/** Masks and groups are read from raw claims later, so the ceiling stays in them, and in a copy that spreads them. */
+const CEILING = Symbol("sallyport ceiling");
 
 /** Holds a credential to its issuer's ceiling: its authorization now, and whatever is read from its claims later. */
 export function underCeiling<V extends { authorization?: AuthorizationInit; claims?: Claims }>(
@@ -54,12 +54,13 @@ export function underCeiling<V extends { authorization?: AuthorizationInit; clai
   ceiling: Limit | undefined,
 ): V {
   if (!ceiling) return verified;
-  if (verified.claims) ceilings.set(verified.claims, ceiling);
-  return { ...verified, authorization: ceiling(toAuthorization(verified.authorization)) };
+  const claims = { ...verified.claims, [CEILING]: ceiling };
+  return { ...verified, claims, authorization: ceiling(toAuthorization(verified.authorization)) };
 }
 
 /** As much of what was read from a caller's raw claims as their issuer is trusted for. */
 export function believed({ claims }: Caller, read: AuthorizationInit): Authorization {
   const held = toAuthorization(read);
-  return ceilings.get(claims)?.(held) ?? held;
+  const ceiling = (claims as { [CEILING]?: Limit })[CEILING];
+  return ceiling?.(held) ?? held;
 }

@@ -77,6 +77,15 @@ describe.each([
   });
 });
 
+it("keeps a ceiling under an authenticator that wraps another and adds a claim", async () => {
+  const inner = testJwt({ ceiling: {} });
+  const verify = async (...args) => {
+    const verified = await inner.verify(...args);
+    return { ...verified, claims: { ...verified.claims, source: "partner" } };
+  };
+  expect(await believed({ name: "wrapper", verify }, sign(grabs))).toEqual(nothing);
+});
+
 it("leaves what the gate's own enrichers add above the ceiling", async () => {
   const enrich = () => ({ authorization: { roles: ["ours"] } });
   const gate = testGate({ authenticators: [testJwt({ ceiling: {} })], enrich });

@@ -44,6 +44,22 @@ it("looks roles up for the home that a later enricher gives the caller", async (
   expect(await rolesIn()).toEqual(["viewer"]);
 });
 
+it("asks for each tenant through a function that wraps cachedRoles", async () => {
+  const roles = cachedRoles(({ identity }) => ROLES[identity.tenantId]);
+  const { rolesIn } = await start(async (caller, deadline) => ({ ...(await roles(caller, deadline)), ...member() }));
+  expect([await rolesIn("globex"), await rolesIn()]).toEqual([["viewer"], ["admin"]]);
+});
+
+it("lets a caller into a tenant that an enricher lists because of a role at home", async () => {
+  const support = ({ authorization }) =>
+    authorization.roles.includes("admin") ? { tenants: { globex: { roles: ["support"] } } } : undefined;
+  const { rolesIn } = await start(
+    cachedRoles(({ identity }) => ROLES[identity.tenantId]),
+    support,
+  );
+  expect(await rolesIn("globex")).toEqual(["viewer", "support"]);
+});
+
 it("does not remember a tenant's lookup that failed", async () => {
   const lookup = vi.fn(() => ["viewer"]);
   const { actIn, rolesIn } = await start(cachedRoles(lookup), member);
