@@ -87,11 +87,11 @@ export const mutations = [
   ]),
   ...within("gate/enrich", TABLE, [
     ["tenant header", "!tenants.includes(tenant)", "false"],
-    ["roles of another tenant", "tenant === (this.#only ?? tenant)", "true"],
+    ["roles of another tenant", "tenant === only", "true"],
   ]),
   ...within("model/authorization-limit", TRUST, [
     ["an issuer's ceiling", "if (!ceiling) return verified;", "return verified;"],
-    ["a ceiling on raw claims", "ceilings.get(claims)?.(held) ?? held", "held"],
+    ["a ceiling on raw claims", "ceiling?.(held) ?? held", "held"],
   ]),
   ...within("keys/parse", "test/keys/bare", [["a public key as a secret", ".some(isPublicDer)", ".some(() => false)"]]),
   ...within("policy/caller-clauses", TABLE, [
@@ -127,13 +127,13 @@ export const mutations = [
     ["the grace window", "now - at > this.#settings.grace", "false"],
   ]),
   ...within("sessions/audience", "test/sessions/audience", [
-    ["a session's audience", "!within(tags, own) && !within(own, tags)", "false"],
+    ["a session's audience", "!isOurs", "false"],
     ["a session's later audiences", "tags.includes(tagOf(name))", "true"],
   ]),
   ...within("sessions/attempts", ATTEMPTS, [
     ["login limit, by address", "if (wait > 0) throw", "if (false) throw"],
-    ["login limit, by account", "if (wait === 0) return;", "return;"],
-    ["a wrong credential counts", "if (!isWrong) await", "await"],
+    ["login limit, by account", "wait === 0", "true"],
+    ["a wrong credential counts", "if (!isUsedUp) await", "await"],
   ]),
   ...within("model/revocation-order", ORDER, [
     ["a revocation during a login", "cutoff > 0 &&", "false &&"],

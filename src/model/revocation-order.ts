@@ -1,17 +1,16 @@
 // Whether a subject was revoked while a login's check ran. The store's order of events says so, and no node's clock.
-import { AsyncLocalStorage } from "node:async_hooks";
+import { PromiseChain } from "./promise-chain.js";
 import { updateRecord } from "./records.js";
 import { type RecordStore, type Revocation, readStored, type Store } from "./store.js";
 
 /** The revocations that the check in progress has asked for, each giving its key once the store has it. */
-const ownRevocations = new AsyncLocalStorage<{ store: Store; keys: Promise<string | undefined>[] }>();
-let checksRunning = 0;
+const ownRevocations = new PromiseChain<{ store: Store; keys: Promise<string | undefined>[] }>();
 
 /** Revokes a subject, in a way that logins in progress can place in time. */
 export function revokeSubject(store: Store, revocation: Revocation): Promise<void> {
   const revoke = () => store.revocations.revoke([revocation]);
   const done = store.revocations.mark ? revoke() : stamp(store.records, revocation).finally(revoke);
-  const own = ownRevocations.getStore();
+  const own = ownRevocations.current;
   if (own?.store.revocations === store.revocations) {
     own.keys.push(
       done.then(
@@ -34,11 +33,7 @@ export async function watchRevocations<T>(
 ): Promise<{ result: T; revokedByOthers(key: string, cutoff: number): Promise<boolean> }> {
   const countSince = await (store.revocations.mark?.() ?? markByStamps(store.records, isRecent));
   const keys: Promise<string | undefined>[] = [];
-  checksRunning++;
-  const result = await ownRevocations.run({ store, keys }, check).finally(() => {
-    // While it is enabled, it slows every promise of the process.
-    if (--checksRunning === 0) ownRevocations.disable();
-  });
+  const result = await ownRevocations.run({ store, keys }, check);
   const own = await Promise.all(keys);
   return {
     result,

@@ -16,6 +16,7 @@ export interface LoginLimits {
 }
 
 const RETRY_DELAY = 50;
+const OUTAGE_POLL = 500;
 
 /** One IPv6 subscriber has a whole /64 to choose addresses from. */
 function networkOf(address: string): string {
@@ -27,11 +28,19 @@ function networkOf(address: string): string {
   return [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail].slice(0, 4).join(":");
 }
 
-const limited = (wait: number) => new AuthError("RATE_LIMITED", { retryAfterSeconds: Math.ceil(wait / 1000) });
+interface Counter {
+  readonly key: string;
+  readonly attempts: number;
+  readonly windowSeconds: number;
+}
 
-/** A verdict on the credential, as opposed to a failure to reach one. */
-const isWrongCredential = (error: unknown) =>
-  error instanceof AuthError && (error.code === "unauthenticated" || error.code === "permission_denied");
+const succeeds = (call: Promise<unknown>) =>
+  call.then(
+    () => true,
+    () => false,
+  );
+
+const limited = (wait: number) => new AuthError("RATE_LIMITED", { retryAfterSeconds: Math.ceil(wait / 1000) });
 
 /**
  * Counts login attempts. One of an account's attempts is taken before its check and given back unless the credential
@@ -42,6 +51,8 @@ export class Attempts {
   readonly #perAccount: number;
   readonly #perAddress: number;
   readonly #windowSeconds: number;
+  /** This node's logins that hold one of an account's attempts. */
+  readonly #holding = new Map<string, number>();
   /** The last of this node's logins that wait for one of an account's attempts. */
   readonly #waiting = new Map<string, Promise<unknown>>();
 
@@ -66,56 +77,73 @@ export class Attempts {
 
   async countAddress(address: string): Promise<void> {
     const key = storeKey("login address", this.#settings.issuer, networkOf(address));
-    const wait = await this.#consume(key, this.#perAddress);
+    const wait = await this.#consume({ key, attempts: this.#perAddress, windowSeconds: this.#windowSeconds });
     if (wait > 0) throw limited(wait);
   }
 
-  /** Runs a login on one of an account's attempts. */
-  async spend<T>(account: string, login: () => Promise<T>): Promise<T> {
-    const checking = storeKey("login checks", account);
-    const giveUp = performance.now() + this.#settings.timeout;
-    const take = () => this.#take(account, checking, giveUp);
+  /** Runs a login on one of an account's attempts. It calls `useUp` if the credential is wrong. */
+  async spend<T>(account: string, login: (useUp: () => void) => Promise<T>): Promise<T> {
+    const { timeout } = this.#settings;
+    const attempts = { key: account, attempts: this.#perAccount, windowSeconds: this.#windowSeconds };
+    // Counts the checks under way. Its window is short, so that a node which dies is not waited for.
+    const checks = { key: storeKey("login checks", account), attempts: 1, windowSeconds: Math.ceil(timeout / 500) };
+    const giveUp = performance.now() + timeout;
+    const take = () => this.#take(attempts, checks, giveUp);
     const turn = (this.#waiting.get(account) ?? Promise.resolve()).then(take, take);
     this.#waiting.set(account, turn);
     await turn.finally(() => this.#waiting.get(account) === turn && this.#waiting.delete(account));
 
-    let isWrong = false;
+    let isUsedUp = false;
     try {
-      return await login();
-    } catch (error) {
-      isWrong = isWrongCredential(error);
-      throw error;
+      return await login(() => {
+        isUsedUp = true;
+      });
     } finally {
       // Only this attempt is given back: the counter may be shared with an account of a like spelling.
-      if (!isWrong) await this.#refund(account);
-      await this.#refund(checking);
+      if (!isUsedUp) await this.#refund(attempts);
+      await this.#refund(checks);
+      this.#hold(account, -1);
     }
   }
 
   /** While other checks are under way on any node, a full counter may yet empty, so a login waits for them. */
-  async #take(account: string, checking: string, giveUp: number): Promise<void> {
+  async #take(attempts: Counter, checks: Counter, giveUp: number): Promise<void> {
+    let wasAlone = false;
     while (performance.now() < giveUp) {
-      const isAlone = (await this.#consume(checking, 1)) === 0;
-      const wait = await this.#consume(account, this.#perAccount).catch(async (error) => {
-        await this.#refund(checking);
-        throw error;
-      });
-      if (wait === 0) return;
+      const isAlone = (await this.#consume(checks)) === 0 && !this.#holding.has(attempts.key);
+      const wait = await this.#consume(attempts);
+      if (wait === 0) return this.#hold(attempts.key, 1);
       // In a window's last moment, a refund could reach the next one and cancel a wrong attempt there.
-      if (wait > Math.min(1000, this.#windowSeconds * 100)) await this.#refund(account);
-      await this.#refund(checking);
-      if (isAlone) throw limited(wait);
-      await sleep(RETRY_DELAY * (0.5 + Math.random()));
+      if (wait > Math.min(1000, this.#windowSeconds * 100)) await this.#refund(attempts);
+      await this.#refund(checks);
+      // Once is not enough: another node's check may have begun between the two counts.
+      if (isAlone && wasAlone) throw limited(wait);
+      wasAlone = isAlone;
+      if (!isAlone) await sleep(RETRY_DELAY * (0.5 + Math.random()));
     }
     throw limited(1000);
   }
 
-  #consume(key: string, attempts: number): Promise<number> {
-    return this.#settings.store.limits.consume(key, { attempts, windowSeconds: this.#windowSeconds });
+  #hold(account: string, change: number): void {
+    const count = (this.#holding.get(account) ?? 0) + change;
+    if (count > 0) this.#holding.set(account, count);
+    else this.#holding.delete(account);
   }
 
-  /** A refund that is lost costs one attempt until the window ends, which is no reason to fail a login. */
-  #refund(key: string): Promise<void> {
-    return this.#settings.store.limits.refund(key, { windowSeconds: this.#windowSeconds }).catch(() => {});
+  #consume({ key, ...limit }: Counter): Promise<number> {
+    return this.#settings.store.limits.consume(key, limit);
+  }
+
+  /** One that fails is sent once more, when the store is back: it may have arrived, and each repeat is a free guess. */
+  async #refund({ key, windowSeconds }: Counter): Promise<void> {
+    const { store } = this.#settings;
+    const refund = () => succeeds(store.limits.refund(key, { windowSeconds }));
+    const retry = async (until: number) => {
+      while (performance.now() < until) {
+        await sleep(OUTAGE_POLL, undefined, { ref: false });
+        if (await succeeds(store.check())) return void (await refund());
+      }
+    };
+    if (!(await refund())) void retry(performance.now() + windowSeconds * 1000);
   }
 }

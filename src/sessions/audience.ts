@@ -16,13 +16,14 @@ export interface Audiences {
 
 /**
  * Reads the tags of the first of `ids` that has any; with none, the session is for `ours`. A session survives an
- * audience being added to a service or taken from it. Lists that merely overlap belong to different services, whose
- * `loadClaims` must not see each other's sessions.
+ * audience being added after the first or taken away. A list that begins with a stranger, or merely overlaps, is another
+ * service's, whose `loadClaims` must not see this session.
  */
 export function audiencesOf(ours: readonly string[], ...ids: string[]): Audiences {
   const own = ours.map(tagOf);
   const tags = ids.map((id) => id.split(".").slice(1)).find((found) => found.length > 0) ?? own;
-  if (!within(tags, own) && !within(own, tags)) {
+  const isOurs = tags.includes(own[0] as string) && (within(tags, own) || within(own, tags));
+  if (!isOurs) {
     throw new AuthError("AUDIENCE_MISMATCH", { cause: "the session was started for another audience" });
   }
   return { suffix: `.${tags.join(".")}`, names: ours.filter((name) => tags.includes(tagOf(name))) };

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import type { LoginRequest } from "../../gen/sallyport/v1/auth_service_pb.js";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import type { Call } from "../model/call.js";
@@ -14,7 +15,7 @@ import type { SessionUser } from "./options.js";
 
 /**
  * Checks a user's credentials, and returns `undefined` if they are wrong. It should take as long for an unknown user.
- * A throw is an outage and uses up no attempt, unless it is an `AuthError` that refuses the user.
+ * A throw is an outage and uses up no attempt, unless its code or status says unauthenticated or denied.
  */
 export type LoginCheck = (
   request: LoginRequest,
@@ -23,6 +24,13 @@ export type LoginCheck = (
 
 const MAX_USERNAME_LENGTH = 1024;
 const MAX_CHECKS = 3;
+const MAX_PAUSE = 2000;
+
+/** A verdict on the credential, and not a failure to reach one: in gRPC's codes or HTTP's, which an `AuthError` has too. */
+function isRefusal(error: unknown): boolean {
+  const { code, status, statusCode } = Object(error);
+  return code === 16 || code === 7 || [status, statusCode].some((http) => http === 401 || http === 403);
+}
 
 /** Builds the rate-limited way from credentials to a session. */
 export function createLogin(
@@ -36,26 +44,32 @@ export function createLogin(
   const { store, timeout, now, tolerance } = families.settings;
   let hasWarned = false;
 
-  async function identify(request: LoginRequest): Promise<SessionUser> {
+  async function identify(request: LoginRequest, useUp: () => void): Promise<SessionUser> {
     let user: SessionUser | undefined;
     try {
       user = await withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => check(request, deadline));
     } catch (error) {
+      if (isRefusal(error)) useUp();
       if (error instanceof AuthError && error.cause === undefined) throw error;
       const cause = redact(describeError(error), [request.password, ...Object.values(request.parameters)]);
       throw new AuthError(asAuthError(error, "CALLBACK_FAILED").reason, { cause });
     }
-    if (!user) throw new AuthError("LOGIN_FAILED");
-    return user;
+    if (user) return user;
+    useUp();
+    throw new AuthError("LOGIN_FAILED");
   }
 
   /** A `revokeAll` during the check may have followed a change of password, which the check did not see. */
-  async function login(request: LoginRequest, call: Call, cookies?: SessionCookies): Promise<TokenPair> {
+  async function login(
+    identified: () => Promise<SessionUser>,
+    call: Call,
+    cookies?: SessionCookies,
+  ): Promise<TokenPair> {
     let heeded = 0;
     for (let round = 0; round < MAX_CHECKS; round++) {
       const began = now();
       const isRecent = (cutoff: number) => cutoff > heeded && cutoff >= began - tolerance;
-      const { result: user, revokedByOthers } = await watchRevocations(store, () => identify(request), isRecent);
+      const { result: user, revokedByOthers } = await watchRevocations(store, identified, isRecent);
       const { pair, id, cutoff } = await families.start(user, call);
       let stands = false;
       try {
@@ -69,6 +83,8 @@ export function createLogin(
         return pair;
       }
       heeded = cutoff;
+      // Two logins whose checks each end the user's other sessions would otherwise keep interrupting each other.
+      await sleep(Math.random() * Math.min((now() - began) * 8, MAX_PAUSE));
     }
     throw new AuthError("CALLER_CHANGED", { cause: "the user was revoked during each check of the login" });
   }
@@ -83,7 +99,7 @@ export function createLogin(
     }
     try {
       if (address) await attempts.countAddress(address);
-      const attempt = () => login(request, call, cookies);
+      const attempt = (useUp = () => {}) => login(() => identify(request, useUp), call, cookies);
       return await (account ? attempts.spend(account, attempt) : attempt());
     } catch (error) {
       const refusal = asAuthError(error, "CALLBACK_FAILED");

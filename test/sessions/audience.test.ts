@@ -28,6 +28,8 @@ describeStores((open) =>
 it.each([
   [["shop"], ["shop", "api"], "shop"],
   [["shop", "api"], ["api"], "api"],
+  [["shop"], ["office", "shop"], "AUDIENCE_MISMATCH"],
+  [["api", "shop"], ["api", "office"], "AUDIENCE_MISMATCH"],
   [
     ["shop", "api"],
     ["api", "shop"],

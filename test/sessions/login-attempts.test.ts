@@ -38,10 +38,25 @@ it.each([
   ["a check that is late", () => new Promise(() => {}), "CALLBACK_TIMEOUT", "ok"],
   ["a thrown refusal", () => Promise.reject(new AuthError("LOGIN_FAILED")), "LOGIN_FAILED", "RATE_LIMITED"],
   ["a thrown denial", () => Promise.reject(new AuthError("CHECK_FAILED")), "CHECK_FAILED", "RATE_LIMITED"],
+  ["a gRPC refusal", () => Promise.reject({ code: 16 }), "CALLBACK_FAILED", "RATE_LIMITED"],
+  ["an HTTP refusal", () => Promise.reject({ statusCode: 401 }), "CALLBACK_FAILED", "RATE_LIMITED"],
 ])("uses up attempts only for a wrong credential: %s", async (_name, failure, reason, then) => {
   const check = vi.fn(checkPassword).mockImplementationOnce(failure).mockImplementationOnce(failure);
   const { logIn } = await loginNode(memoryStore(), check, { limits: { perAccount: 2 }, options: { timeout: "200ms" } });
   expect([await logIn(), await logIn(), await logIn()]).toEqual([reason, reason, then]);
+});
+
+it("gives back the attempts that were held when the store went down", async () => {
+  const store = memoryStore();
+  const down = () => Promise.reject(new AuthError("STORE_UNAVAILABLE"));
+  const check = vi.fn(checkPassword).mockImplementationOnce(() => {
+    vi.spyOn(store.limits, "refund").mockImplementationOnce(down).mockImplementationOnce(down);
+    vi.spyOn(store, "check").mockImplementationOnce(down);
+    return down();
+  });
+  const { logIn } = await loginNode(store, check, { limits: { perAccount: 1 } });
+  expect(await logIn()).toBe("STORE_UNAVAILABLE");
+  await expect.poll(() => logIn(), { interval: 300 }).toBe("ok");
 });
 
 it("limits logins without a user name by address alone, and a blank name as an account", async () => {

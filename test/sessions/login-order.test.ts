@@ -1,4 +1,5 @@
 // Logins and refreshes go by the store's order of events, whatever the nodes' clocks say.
+import { AsyncResource } from "node:async_hooks";
 import { AuthError, memoryStore } from "sallyport";
 import { describe, expect, it, vi } from "vitest";
 import { issuer, latch, outcome } from "../support/issuer.js";
@@ -107,6 +108,28 @@ describeStores(
   },
   [...backends, unmarked],
 );
+
+it("does not take a revocation for the check's own because it comes over a connection that the check opened", async () => {
+  const stored = { password: "right" };
+  const { check, entered, release } = slowCheck(stored);
+  const { port1, port2 } = new MessageChannel();
+  const changed = latch();
+  const changePassword = async () => {
+    stored.password = await Promise.resolve("new");
+    changed.open(await node.sessions.revokeAll("ada"));
+  };
+  const node = await loginNode(memoryStore(), (request) => {
+    port1.once("message", AsyncResource.bind(changePassword));
+    return check(request);
+  });
+  const pending = node.logIn();
+  await entered;
+  port2.postMessage("updated");
+  await changed.opened;
+  release();
+  expect(await pending).toBe("LOGIN_FAILED");
+  port1.close();
+});
 
 it("heeds a revocation that a store without mark has no stamp for, as version 0.1 writes them", async () => {
   const store = withoutMark();
