@@ -153,4 +153,31 @@ export const mutations = [
   ...within("transports/node-request", "test/credentials/certificates", [
     ["an unverified certificate", "socket?.authorized === true && !socket.authorizationError", "socket"],
   ]),
+  ...within("transports/http/routed-path", "test/transports/routers", [
+    ["a rewrite under a mount", "routed === original ||", "originalUrl === url ||"],
+    ["a rewrite without baseUrl", "reading(other) === reading(found)", "true"],
+  ]),
+  ...within("policy/fields", "test/transports/oneofs", [
+    ["two members of a oneof", "rivals?.some((name) => hasField(parent, name))", "false"],
+  ]),
+  ...within("policy/request-clauses", "test/transports/oneofs", [
+    ["a check's oneofs", "shape.isAmbiguous?.(message)", "false"],
+  ]),
+  ...within("transports/grpc/guarded-call", "test/transports/cut-uploads", [
+    ["a cut upload", "if (!this.#method.requestStream) return void", "if (true) return void"],
+  ]),
+  ...within("server/layers/on-grpc", "test/transports/cut-uploads", [
+    ["a dropped message", '(passage.result?.status ?? "ok") === "ok"', "true"],
+  ]),
+  ...within("transports/grpc/interceptor", "test/transports/grpc-version", [
+    ["certificates on an old grpc-js", "core.sources.readsCertificates", "false"],
+  ]),
+  ...within("server/http/answer", "test/server/held-requests", [
+    ["a held body", "route.options.body && (await isRefusedByNow())", "false"],
+    ["a slow schema", "if (await isRefusedByNow()) return;", ""],
+  ]),
+  ...within("server/assemble", "test/server/health-rules", [
+    ["the user's rule for /health", "rulebook.inheritRule(HEALTH_ROUTE)", "false"],
+  ]),
+  ...within("server/serve", "test/server/audit-at-shutdown", [["audit at shutdown", "[part, flush]", "[part]"]]),
 ];

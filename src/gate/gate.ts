@@ -143,8 +143,11 @@ export function createGate(options: GateOptions): Gate {
       core.closed = true;
       core.streams.sweep();
       core.revocations.close();
-      await Promise.all(authenticators.map((authenticator) => authenticator.flush?.()));
-      await audit?.flush();
+      try {
+        await Promise.all(authenticators.map((authenticator) => authenticator.flush?.()));
+      } finally {
+        await audit?.flush();
+      }
     },
   };
   cores.set(gate, core);
