@@ -13,6 +13,7 @@ import {
   ROLES,
   type RuleName,
   SERVICES,
+  type Subject,
   TOLERANCE,
   type World,
 } from "./world.js";
@@ -61,6 +62,15 @@ export interface Call {
   readonly openedAfter?: number;
 }
 
+interface Login {
+  readonly subject: Subject;
+  readonly password: number;
+  readonly isOutage: boolean;
+  /** The user when the check began. */
+  readonly read: World["users"][Subject];
+  readonly revokedByOthers: boolean;
+}
+
 /** A call must be refused if `must` names a reason. It may be refused only for a reason in `must` or `may`. */
 export interface Verdict {
   readonly must: readonly Reason[];
@@ -85,9 +95,9 @@ export class Model {
   /** Roles by issuer, subject and whether the account is named by subject or by email. */
   readonly accounts = new Map<string, string[] | undefined>();
   readonly roleTables = AUDIENCES.map((): Record<string, { permissions: string[] }> => ({ ...ROLES }));
-  readonly wrongPasswords = { ada: 0, bob: 0 };
   /** Each revocation of a subject, with the time on the gate that made it. */
   readonly revokedSubjects: (Person & { at: number })[] = [];
+  readonly #wrongPasswords = { ada: 0, bob: 0 };
 
   constructor(world: World) {
     this.world = world;
@@ -141,9 +151,18 @@ export class Model {
     return { must: isDue && isDenied ? [...must, "CALLER_CHANGED"] : must, may: ["CALLER_CHANGED"] };
   }
 
-  /** Whether a login gets as far as the password check. Only wrong passwords count against it. */
-  attempt(subject: keyof Model["wrongPasswords"]): Verdict {
-    return { must: reasons({ RATE_LIMITED: this.wrongPasswords[subject] >= ATTEMPTS }) };
+  /**
+   * Whether a login succeeds, and how often its check runs. What the check read before someone else revoked its user
+   * does not count. Otherwise it runs once, since it may spend a one-time code. Only wrong passwords use up attempts.
+   */
+  login({ subject, password, isOutage, read, revokedByOthers }: Login): Verdict & { checks: number; roles: string[] } {
+    const user = revokedByOthers ? this.world.users[subject] : read;
+    const outcome = { checks: revokedByOthers ? 2 : 1, roles: user.roles };
+    if (this.#wrongPasswords[subject] >= ATTEMPTS) return { ...outcome, must: ["RATE_LIMITED"], checks: 0 };
+    if (isOutage) return { ...outcome, must: ["STORE_UNAVAILABLE"] };
+    if (password === user.password) return { ...outcome, must: [] };
+    this.#wrongPasswords[subject]++;
+    return { ...outcome, must: ["LOGIN_FAILED"] };
   }
 
   /** Whether a refresh token is exchanged. A replay outside the grace window ends its session. */

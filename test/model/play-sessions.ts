@@ -53,7 +53,7 @@ export async function login(fleet: Fleet, step: Step<"login">, meanwhile: Meanwh
   const { gate, subject, check, narrow, rawClaims } = step;
   const person = { issuer: w.OURS, subject };
   const { pause, around } = interruption(meanwhile);
-  const first = { ...world.users[subject] };
+  const read = { ...world.users[subject] };
   const revocations = () => model.revokedSubjects.filter((revoked) => isAbout(revoked, person)).length;
   let checks = 0;
   let revokedByOthers = false;
@@ -69,21 +69,15 @@ export async function login(fleet: Fleet, step: Step<"login">, meanwhile: Meanwh
     const claims = { narrow, ...(rawClaims && w.RAW_CLAIMS) };
     return { subject, roles: narrow ? [] : user.roles, tenantId: w.TENANTS[0], tenants: w.TENANTS, claims };
   };
-  const password = check === "wrong" ? "wrong" : `${first.password}`;
-  const request = fleet.node(gate).auth.login({ username: subject, password });
+  const password = check === "wrong" ? -1 : read.password;
+  const request = fleet.node(gate).auth.login({ username: subject, password: `${password}` });
   const outcome = await around(request);
 
-  // What the check read before someone revoked its user does not count. Otherwise it runs once: it may spend a code.
-  const user = revokedByOthers ? world.users[subject] : first;
-  const must = [...model.attempt(subject).must];
-  const expectedChecks = must.length > 0 ? 0 : revokedByOthers ? 2 : 1;
-  if (must.length === 0 && check === "outage") must.push("STORE_UNAVAILABLE");
-  if (must.length === 0 && password !== `${user.password}`) must.push("LOGIN_FAILED");
-  if (must.includes("LOGIN_FAILED")) model.wrongPasswords[subject]++;
-  const isIn = fleet.judge(revokedByOthers ? "raced login" : "login", outcome, { must });
-  equal(checks, expectedChecks, `The password check ran ${checks} times, and the model says ${expectedChecks}`);
+  const verdict = model.login({ subject, password, isOutage: check === "outage", read, revokedByOthers });
+  const isIn = fleet.judge(revokedByOthers ? "raced login" : "login", outcome, verdict);
+  equal(checks, verdict.checks, `The password check ran ${checks} times, and the model says ${verdict.checks}`);
   if (!isIn) return;
-  const pair = { subject, session: { ended: false, narrow }, roles: narrow ? [] : user.roles, rawClaims };
+  const pair = { subject, session: { ended: false, narrow }, roles: narrow ? [] : verdict.roles, rawClaims };
   addPair(fleet, gate, pair, (await request).tokens as TokenPair);
 }
 
