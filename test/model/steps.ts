@@ -67,7 +67,7 @@ const sessions = [step(20, "login", login), step(30, "refresh", { ...refresh, du
 const apiKeys = [
   step(3, "apiKey", { gate, issuer, subject, roles, expires: flag }),
   step(3, "revoke", { back, gate, by: one("token", "session", "subject", "subject") }),
-  step(1, "revokeOwner", { gate, issuer, subject }),
+  step(2, "revokeOwner", { gate, issuer, subject }),
 ] as const;
 
 const signIns = [
@@ -95,6 +95,22 @@ const uses = [
   step(1, "lag", { gate: fc.option(gate, { nil: undefined, freq: 2 }) }),
 ] as const;
 
+/** One user, whose role comes and goes while a service opens streams for her. */
+const relays = [
+  step(1, "partnerToken", { subject: one("ada"), roles: nothing, rawClaims: flag, emailVerified: flag }),
+  step(3, "forward", { back, gate: front, tenant: one(undefined), service: one("front"), rawClaims: flag }),
+  step(3, "setTenantRoles", {
+    gate,
+    issuer: one(PARTNER),
+    subject: one("ada"),
+    tenant: one("acme"),
+    roles,
+    everyone: seldom,
+  }),
+  step(3, "open", { ...using, tenant: one(undefined) }),
+  step(1, "wait", { seconds: one(SERVICE_TTL, SERVICE_TTL + TOLERANCE) }),
+] as const;
+
 const anyStep = fc.oneof(...sessions, ...signIns, ...apiKeys, ...changes, ...hops, ...uses);
 
 /** Most histories keep to a few kinds of step, which then meet each other far more often. */
@@ -104,6 +120,7 @@ const mixes: (typeof anyStep)[] = [
   fc.oneof(...signIns, ...apiKeys, ...changes, ...uses),
   fc.oneof(...signIns, ...changes, ...hops, ...uses),
   fc.oneof(...apiKeys, ...hops, ...uses),
+  fc.oneof(...relays),
   anyStep,
 ];
 
