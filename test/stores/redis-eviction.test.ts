@@ -111,6 +111,7 @@ describe.skipIf(!hasRedis)("on a Redis that evicts", { timeout: 60_000 }, () => 
       "REVOCATIONS_UNAVAILABLE",
       "STORE_UNAVAILABLE",
     ]);
+    expect(await outcome(testSessions({ store }).issue({ subject: "ada" }))).toBe("STORE_UNAVAILABLE");
     await admin.hdel(...named("witness"), "lostUntil");
     await gate.ready();
     expect([await refusalOf(gate, "b"), await refusalOf(gate, "c")]).toEqual(["TOKEN_REVOKED", "ok"]);
@@ -146,6 +147,14 @@ describe.skipIf(!hasRedis)("on a Redis that evicts", { timeout: 60_000 }, () => 
     await admin.del(named("revoked"));
     await revocations.revoke([{ key: "b", ttl: 60_000 }]);
     await expect.poll(() => revocations.has("a")).toBe(false);
+  });
+
+  it("takes a revocation but no login when it is full and may not evict", async () => {
+    const { gate, store } = node();
+    await admin.config("SET", "maxmemory-policy", "noeviction", "maxmemory", 1);
+    await revokeAndLeave("a");
+    await expect.poll(() => refusalOf(gate, "a")).toBe("TOKEN_REVOKED");
+    expect(await outcome(testSessions({ store }).issue({ subject: "ada" }))).toBe("STORE_UNAVAILABLE");
   });
 
   it("ends a session that revoking its subject could not find", async () => {

@@ -17,7 +17,7 @@ local function start()
   return id ~= '' and id or append('started', '')
 end`;
 
-export const REVOKED: string = `
+const REVOKED = `
 local revoked, expiries = base .. 'revoked', base .. 'revoked-until'
 local function revocation(key)
   local expiry, cutoff = string.match(redis.call('HGET', revoked, key) or '', '(%d+):(%d*)')
@@ -34,7 +34,7 @@ end`;
  * `watch` must come before any write to `revoked`, which could hide a loss. Where Redis may evict, the witness has no
  * expiry, which puts it out of reach of the `volatile-*` policies.
  */
-const WITNESS = `${REVOKED}
+export const WITNESS: string = `${REVOKED}
 local witness = base .. 'witness'
 local function longestRevocation()
   local held = redis.call('HMGET', witness, 'key', 'until')
@@ -64,8 +64,11 @@ local function watch()
   return policy ~= 'noeviction' and policy or ''
 end`;
 
-/** ARGV: 'revoke' or 'restore', then key, cutoff and ttl of each. Restoring adds only what is missing. */
-export const REVOKE: string = script(`${LOG}${WITNESS}
+/**
+ * ARGV: 'revoke' or 'restore', then key, cutoff and ttl of each. Restoring adds only what is missing. It runs as a query,
+ * so that a full server still takes a logout.
+ */
+export const REVOKE: string = query(`${LOG}${WITNESS}
 watch()
 local restoring, changed, longest = ARGV[2] == 'restore', {}, 0
 local function add(key, cutoff, ttl)

@@ -1,5 +1,5 @@
 // The scripts of sessions and records.
-import { REVOKED } from "./revocation-scripts.js";
+import { WITNESS } from "./revocation-scripts.js";
 import { query, script } from "./script.js";
 
 /** ARGV: key, subject key, token, record, ttl, revocation ttl. */
@@ -16,8 +16,9 @@ local function save()
   keep(index, ttl + 1000)
 end`;
 
-/** ARGV: a session, then the time. */
-export const CREATE_SESSION: string = script(`${REVOKED}${SESSION}
+/** ARGV: a session, then the time. Gives -1 if Redis cannot know the subject's cutoff. */
+export const CREATE_SESSION: string = script(`${WITNESS}${SESSION}
+if not isWhole() then return -1 end
 local _, cutoff = revocation(subject)
 cutoff = cutoff or 0
 if not held[1] and not revocation(key) then

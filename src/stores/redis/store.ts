@@ -48,7 +48,12 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
   const confirmed = replicas > 0 ? afterReplication(redis, replicas) : <T>(answer: T) => answer;
   const runConfirmed = async <T>(script: string, args: (string | number)[]) =>
     confirmed(await redis.run<T>(script, args));
-  const ask = async (script: string, args: (string | number)[]) => Number(await runConfirmed(script, args)) === 1;
+  const askNumber = async (script: string, args: (string | number)[]) => {
+    const answer = Number(await runConfirmed(script, args));
+    if (answer < 0) throw new AuthError("STORE_UNAVAILABLE", { cause: "revocations have vanished from Redis" });
+    return answer;
+  };
+  const ask = async (script: string, args: (string | number)[]) => (await askNumber(script, args)) === 1;
 
   return {
     revocations: {
@@ -57,11 +62,7 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
         for (const feed of feeds) feed.heardDirectly();
         await confirmed(undefined);
       },
-      async has(key) {
-        const answer = Number(await runConfirmed(IS_REVOKED, [key]));
-        if (answer < 0) throw new AuthError("STORE_UNAVAILABLE", { cause: "revocations have vanished from Redis" });
-        return answer === 1;
-      },
+      has: (key) => ask(IS_REVOKED, [key]),
       async invalidate(subject) {
         await redis.run(INVALIDATE, [JSON.stringify(subject ?? null)], true);
         followers.invalidated(subject);
@@ -84,8 +85,7 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
       },
     },
     sessions: {
-      create: async (session, now) =>
-        Number(await runConfirmed(scripts.CREATE_SESSION, [...sessionArguments(session), now])),
+      create: (session, now) => askNumber(scripts.CREATE_SESSION, [...sessionArguments(session), now]),
       async read(key, token) {
         const [record, startedAt, current, successor] = await runConfirmed<string[]>(scripts.READ_SESSION, [
           key,
