@@ -1,39 +1,25 @@
 import { execFile } from "node:child_process";
 import { promisify } from "node:util";
-import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { describe, expect, it, onTestFinished } from "vitest";
 import { hasRedis, startCluster, startSentinel } from "../support/redis.js";
 
-describe.skipIf(!hasRedis)("a Redis client beside the store's own connections", { timeout: 60_000 }, () => {
-  let sentinel;
-  let cluster;
-  let master;
-  beforeAll(async () => {
-    [sentinel, cluster] = await Promise.all([startSentinel(), startCluster(2)]);
-    master = sentinel.master;
-  });
-  afterAll(() => Promise.all([sentinel?.stop(), cluster?.stop()]));
+const direct = ({ master }) => `new Redis(${master.port})`;
+const lazySentinel = ({ sentinels }) =>
+  `new Redis({ sentinels: ${JSON.stringify(sentinels)}, name: "main", failoverDetector: true, lazyConnect: true })`;
+const lazyCluster = ({ seeds }) => `new Cluster(${JSON.stringify(seeds)}, { lazyConnect: true })`;
 
+describe.skipIf(!hasRedis)("the store's own connections to Redis", { timeout: 90_000 }, () => {
   it.each([
-    ["closed after a wait for replicas", () => `new Redis(${master.port})`, 1, "client.disconnect()"],
-    ["unreferenced after a wait for replicas", () => `new Redis(${master.port})`, 1, "client.stream.unref()"],
-    [
-      "a Sentinel client that never connected",
-      () =>
-        `new Redis(${JSON.stringify({ sentinels: sentinel.sentinels, name: "main", failoverDetector: true, lazyConnect: true })})`,
-      0,
-      "",
-    ],
-    [
-      "a Cluster that never connected",
-      () => `new Cluster(${JSON.stringify(cluster.seeds)}, { lazyConnect: true })`,
-      0,
-      "",
-    ],
-  ])("lets the process end when it is %s", async (_name, client, replicas, ending) => {
+    ["closed after a wait for replicas", startSentinel, direct, 1, "await store.check(); client.disconnect()"],
+    ["unreferenced after a wait for replicas", startSentinel, direct, 1, "await store.check(); client.stream.unref()"],
+    ["for Sentinel, and never connected", startSentinel, lazySentinel, 0, ""],
+    ["for a Cluster, and never connected", () => startCluster(2), lazyCluster, 0, ""],
+  ])("let the process end when the client is %s", async (_name, start, client, replicas, ending) => {
+    const server = await start();
+    onTestFinished(() => server.stop());
     const code = `import { Cluster, Redis } from "ioredis"; import { createGate } from "./src/index.ts"; import { redisStore } from "./src/stores/redis/index.ts";
-      const client = ${client()}; const store = redisStore(client, { replicas: ${replicas}, timeout: "10s" });
-      await createGate({ authenticators: [], store }).ready("20s"); if (${replicas}) await store.check();
-      ${ending}; console.log("done");`;
+      const client = ${client(server)}; const store = redisStore(client, { replicas: ${replicas}, timeout: "10s" });
+      await createGate({ authenticators: [], store }).ready("20s"); ${ending}; console.log("done");`;
     const args = ["--import", "tsx", "--input-type=module", "-e", code];
     expect((await promisify(execFile)(process.execPath, args, { timeout: 40_000 })).stdout).toBe("done\n");
   });

@@ -39,7 +39,7 @@ export class Connection {
    */
   async eval<T>(script: string, args: readonly (string | number)[]): Promise<T> {
     const { client, base } = this;
-    // Automatic pipelining picks a command's shard by its first argument, so that gets the hash tag too.
+    // Automatic pipelining in ioredis 5.4 picks a shard by the first argument, so that gets the hash tag too.
     const text = client.isCluster ? `-- ${base}\n${script}` : script;
     // Plain EVAL keeps calls in their order, which a retry after NOSCRIPT would not.
     return (await storeCall(this.timeout, () => client.eval(text, 2, base, `${base}nothing`, ...args))) as T;
