@@ -180,4 +180,55 @@ export const mutations = [
     ["the user's rule for /health", "rulebook.inheritRule(HEALTH_ROUTE)", "false"],
   ]),
   ...within("server/serve", "test/server/audit-at-shutdown", [["audit at shutdown", "[part, flush]", "[part]"]]),
+  ...within("stores/postgres/changes", "test/stores/postgres.test", [
+    ["PostgreSQL mark over a broken log", ": Number.POSITIVE_INFINITY;", ": 0;"],
+  ]),
+  ...within("stores/postgres/recent-writes", "test/stores/postgres-failover", [
+    ["lost write repeated", "if (!this.#watching) void this.#watch();", ""],
+  ]),
+  ...within("stores/postgres/feed", "test/stores/postgres-failover", [
+    ["loss behind a snapshot", "this.#latest = result.latest;", ""],
+    ["lost invalidation", "await this.#ask((sql) => invalidate(sql, undefined));", ""],
+  ]),
+  ...within("stores/postgres/commit", "test/stores/postgres-standby", [
+    ["cancelled wait for a standby", "isConfirmed = false;", "return;"],
+    ["repeat waits for a standby", "PERFORM pg_logical_emit_message(true, 'sallyport', '');", "NULL;"],
+    ["no write behind a stalled commit", 'IS NOT NULL")).length > 0', 'IS NOT NULL")).length > 1'],
+  ]),
+  ...within("stores/postgres/transaction", "test/stores/postgres-standby", [
+    ["synchronous commit", "IN ('off', 'local')", "IN ('')"],
+  ]),
+  ...within("stores/postgres/limits", "test/stores/postgres-options", [
+    ["PostgreSQL refund floor", " AND points > 0", ""],
+  ]),
+
+  ...within("stores/redis/connection", "test/stores/redis-cluster", [["a moving slot", "}nothing`", "}`"]]),
+  ...within("stores/redis/revocation-scripts", "test/stores/redis-eviction", [
+    ["a gap after a mark", "if previous ~= at then", "if false then", "test/stores/redis-mark"],
+    ["the witness", "expiry > now and not revocation(key)", "false"],
+    ["a loss without a witness", "redis.call('HLEN', revoked) < redis.call('ZCARD', expiries)", "false"],
+  ]),
+  ...within("stores/redis/feed", "test/stores/redis-eviction", [
+    ["who may mend a loss", "!isAfter(lostAfter, this.#completeTo)", "true"],
+    ["a snapshot after a loss", "this.#cursor === undefined && lostAfter", "false"],
+    ["a lost witness", "era !== (this.#era ?? era)", "false"],
+    ["a loss under a busy log", "asked <= due", "true"],
+  ]),
+  ...within("stores/redis/store", "test/stores/redis-eviction", [["answers after a loss", "answer < 0", "false"]]),
+  ...within("stores/redis/scripts", "test/stores/redis-eviction", [
+    ["an evicted session index", " or not redis.call('ZSCORE', base .. 'sessions:' .. held[4], ARGV[2])", ""],
+  ]),
+  ...within("stores/redis/script", "test/stores/redis-clients", [
+    ["a replica's answers", "redis.call('DEL', KEYS[2]) ", ""],
+  ]),
+  ...within("stores/redis/duplicate", "test/stores/redis-clients", [
+    ["the selected database", "db: databaseOf(client), ", ""],
+    ["a refused SELECT", 'own.status === "connect"', "false"],
+  ]),
+  ...within("stores/redis/replication", "test/stores/redis-clients", [
+    ["WAIT on another server", "Number(found) !== 1", "false"],
+  ]),
+  ...within("stores/limits", "test/stores/contract", [
+    ["refunds below zero", "if ((await add(-1)) < 0) await add(1);", "await add(-1);"],
+  ]),
 ];

@@ -1,6 +1,7 @@
 // What each released version stored or issued must open, whole, for good. A failure here needs a migration in the
 // code, never a change to the fixtures.
 import { readdirSync, readFileSync } from "node:fs";
+import { createSessions } from "sallyport";
 import { postgresAuditSink, postgresStore } from "sallyport/postgres";
 import { redisAuditSink, redisStore } from "sallyport/redis";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
@@ -68,6 +69,14 @@ for (const version of readdirSync("test/fixtures")) {
         expect(await now.sessions.list("ada")).toMatchObject([{ refreshCount: 1 }]);
         const next = await now.sessions.refresh(issued.current.refreshToken);
         expect((await now.authenticate(next.accessToken)).claims.plan).toBe("gold");
+        // That refresh tied it to its audience.
+        const office = createSessions({
+          issuer,
+          audience: "office",
+          keys: setting.key.privateKey,
+          store: restored.store,
+        });
+        expect(await outcome(office.refresh(next.refreshToken))).toBe("AUDIENCE_MISMATCH");
       });
 
       it("still refuses what was revoked or spent", async () => {
