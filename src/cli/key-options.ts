@@ -1,7 +1,7 @@
 import { type KeyInput, parseKeys, type Secret } from "../keys/parse.js";
-import { unquote } from "../keys/text.js";
+import { readDer, unquote } from "../keys/text.js";
 import type { Arguments, Command } from "./command.js";
-import { type Input, toJsonObject } from "./input.js";
+import { type Input, toJsonObject, toText } from "./input.js";
 
 /** No option takes a secret itself: other users of a machine can read a command line, and shells remember it. */
 export const SECRET_OPTIONS: Command["options"] = {
@@ -17,7 +17,8 @@ export async function readKeys(args: Arguments, input: Input): Promise<KeyInput[
     keys.push(key);
   };
   for (const path of args.all("key")) {
-    const text = await input.text("--key", path);
+    const bytes = await input.bytes("--key", path);
+    const text = readDer(bytes) ? bytes.toString("base64") : toText("--key", bytes);
     // JSON in a code fence or under a comment would be reported as no key at all.
     if (/"kty"\s*:/.test(text)) toJsonObject("--key", unquote(text));
     try {

@@ -1,4 +1,4 @@
-import { randomBytes } from "node:crypto";
+import { createPrivateKey, randomBytes } from "node:crypto";
 import fc from "fast-check";
 import { decodeJwt, jwtVerify } from "jose";
 import { generateKey } from "sallyport";
@@ -23,6 +23,12 @@ describe("token sign", () => {
     expect(identity).toMatchObject({ subject: "ada", tenantId: "acme" });
     expect(authorization).toMatchObject({ roles: ["a", "b"], permissions: ["p"], scopes: ["s", "t"] });
     expect(claims.exp - claims.iat).toBe(7200);
+  });
+
+  it.each([undefined, "base64"])("reads a key in DER, with the encoding %s", async (encoding) => {
+    const der = createPrivateKey(key.privateKey).export({ type: "pkcs8", format: "der" });
+    const { out } = await signWith(["--key", file(encoding ? der.toString(encoding) : der), ...WHO]);
+    expect((await authenticate(testGate(), out.trim())).identity.subject).toBe("ada");
   });
 
   it("lets options replace the claims file, and the file replace the defaults", async () => {
