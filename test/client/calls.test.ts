@@ -221,12 +221,13 @@ describe.each(clients)("$name", ({ name, kinds, connect }) => {
     expect(reports).toEqual([["signed-out", "TOKEN_REVOKED"]]);
   });
 
-  it.runIf(kinds.includes("serverStream"))("reports the sign-out that cut a stream", async () => {
-    const { call, sessions, state, reports } = await start();
-    const stream = call("serverStream", { message: { action: "hold" }, onEcho: () => sessions.revokeAll("ada") });
-    await expect(stream).rejects.toEqual(unauthenticated("TOKEN_REVOKED"));
-    expect([state.started, reports]).toEqual([1, [["signed-out", "TOKEN_REVOKED"]]]);
-  });
+  if (kinds.includes("serverStream"))
+    it("reports the sign-out that cut a stream", async () => {
+      const { call, sessions, state, reports } = await start();
+      const stream = call("serverStream", { message: { action: "hold" }, onEcho: () => sessions.revokeAll("ada") });
+      await expect(stream).rejects.toEqual(unauthenticated("TOKEN_REVOKED"));
+      expect([state.started, reports]).toEqual([1, [["signed-out", "TOKEN_REVOKED"]]]);
+    });
 
   it.each(repeatable)("never repeats one user's call as the next user's: %s", async (kind) => {
     const { call, hooks, sessions, session, state, expireTokens } = await start();
@@ -264,12 +265,13 @@ describe.each(clients)("$name", ({ name, kinds, connect }) => {
   });
 
   // A grpc-js interceptor is not told where its client connects to.
-  it.skipIf(name.startsWith("grpc-js"))("sends nothing to an origin that was not listed", async () => {
-    const { session, counts } = await start();
-    const other = await startSessionServer();
-    await expect(connect(other, session)(kinds[0])).rejects.toEqual(unauthenticated("CREDENTIAL_MISSING"));
-    expect(counts.refreshes).toBe(0);
-  });
+  if (!name.startsWith("grpc-js"))
+    it("sends nothing to an origin that was not listed", async () => {
+      const { session, counts } = await start();
+      const other = await startSessionServer();
+      await expect(connect(other, session)(kinds[0])).rejects.toEqual(unauthenticated("CREDENTIAL_MISSING"));
+      expect(counts.refreshes).toBe(0);
+    });
 });
 
 it("keeps a stream's refusal until somebody reads it", async () => {

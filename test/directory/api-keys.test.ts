@@ -130,7 +130,9 @@ describe.each(transports)("$name", ({ start, kinds }) => {
     expect((await send({ "x-api-key": "junk", ...bearer(await sign()) })).reason).toBe("CREDENTIAL_AMBIGUOUS");
   });
 
-  it.skipIf(!kinds.includes("serverStream"))("ends an open stream when its key is revoked", async () => {
+  if (!kinds.includes("serverStream")) return;
+
+  it("ends an open stream when its key is revoked", async () => {
     const keys = createApiKeys({ store: memoryStore() });
     const { key, apiKey } = await keys.create();
     const { call } = await start({ rule: { authenticated: true }, authenticators: [keys.authenticator] });

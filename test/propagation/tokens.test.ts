@@ -240,7 +240,9 @@ describe.each(transports)("$name", ({ start, kinds }) => {
     }
   });
 
-  it.skipIf(!kinds.includes("serverStream"))("has a stream opened anew when its user is invalidated", async () => {
+  if (!kinds.includes("serverStream")) return;
+
+  it("has a stream opened anew when its user is invalidated", async () => {
     const { call, gate } = await start({ rule: { anyRole: "admin" }, authenticators: [trusting()] });
     const headers = bearer(await orders.tokenFor("billing", await user()));
     const result = await call("serverStream", {
@@ -251,23 +253,20 @@ describe.each(transports)("$name", ({ start, kinds }) => {
     expect(result).toMatchObject({ code: "unavailable", reason: "CALLER_CHANGED" });
   });
 
-  it.skipIf(!kinds.includes("serverStream"))(
-    "keeps a stream past its hop token, until the original credential ends",
-    async () => {
-      const clock = manualClock();
-      const { call, gate } = await start({
-        rule: { authenticated: true },
-        authenticators: [trusting({}, { clock })],
-        cache: { ttl: "1h" },
-      });
-      const headers = bearer(await orders.tokenFor("billing", await user()));
-      const stream = call("serverStream", { headers, message: { action: "hold" } });
-      await expect.poll(() => gate.stats().openStreams).toBe(1);
-      clock.advance(120_000);
-      await new Promise((resolve) => setTimeout(resolve, 250));
-      expect([(await call("unary", { headers })).reason, gate.stats().openStreams]).toEqual(["TOKEN_EXPIRED", 1]);
-      clock.advance(200_000);
-      expect((await stream).reason).toBe("TOKEN_EXPIRED");
-    },
-  );
+  it("keeps a stream past its hop token, until the original credential ends", async () => {
+    const clock = manualClock();
+    const { call, gate } = await start({
+      rule: { authenticated: true },
+      authenticators: [trusting({}, { clock })],
+      cache: { ttl: "1h" },
+    });
+    const headers = bearer(await orders.tokenFor("billing", await user()));
+    const stream = call("serverStream", { headers, message: { action: "hold" } });
+    await expect.poll(() => gate.stats().openStreams).toBe(1);
+    clock.advance(120_000);
+    await new Promise((resolve) => setTimeout(resolve, 250));
+    expect([(await call("unary", { headers })).reason, gate.stats().openStreams]).toEqual(["TOKEN_EXPIRED", 1]);
+    clock.advance(200_000);
+    expect((await stream).reason).toBe("TOKEN_EXPIRED");
+  });
 });
