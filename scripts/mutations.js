@@ -166,8 +166,8 @@ export const mutations = [
   ...within("transports/grpc/guarded-call", "test/transports/cut-uploads", [
     ["a cut upload", "if (!this.#method.requestStream) return void", "if (true) return void"],
   ]),
-  ...within("server/layers/on-grpc", "test/transports/cut-uploads", [
-    ["a dropped message", '(passage.result?.status ?? "ok") === "ok"', "true"],
+  ...within("transports/grpc/guarded-call", "test/transports/cut-uploads", [
+    ["a dropped message", "|| this.#failed", ""],
   ]),
   ...within("transports/grpc/interceptor", "test/transports/grpc-version", [
     ["certificates on an old grpc-js", "core.sources.readsCertificates", "false"],

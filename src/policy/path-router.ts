@@ -59,8 +59,7 @@ export class PathRouter<T> {
     return this.#keys.has(key);
   }
 
-  /** `pattern` says where the parameters are, if not in `key` itself. */
-  add(key: string, value: T, pattern?: readonly string[]): void {
+  add(key: string, value: T): void {
     const [, verb = "", path = ""] = /^([A-Z-]+|\*) (\/\S*)$/.exec(key) ?? [];
     const decoded = readPath(path);
     const segments = path.slice(1).split("/");
@@ -75,18 +74,20 @@ export class PathRouter<T> {
     const loose = descend(this.#loose, edges(loosely(decoded)));
     const rival = loose.verbs.get(verb);
     if (rival) throw new TypeError(`"${rival.key}" is the same route`);
-    const leaf = { value, key, segments: pattern ?? segments };
+    const leaf = { value, key, segments };
     this.#keys.add(key);
     loose.verbs.set(verb, leaf);
     descend(this.#strict, edges(segments)).verbs.set(verb, leaf);
   }
 
-  /** Gives a route of literals an entry of its own, made from the one that covers it. False if none does. */
-  inherit(key: string, derive: (wider: T) => T): boolean {
+  /** Gives a route of literals an entry of its own, made from that for any verb on its path. False if there is none. */
+  inherit(key: string, derive: (anyVerb: T) => T): boolean {
     const [verb = "", path = ""] = key.split(" ");
-    const leaf = search(this.#loose, verb, loosely(path.slice(1).split("/")), 0, false);
-    if (leaf && leaf.key !== key) this.add(key, derive(leaf.value), leaf.segments);
-    return leaf !== undefined;
+    const segments = loosely(path.slice(1).split("/"));
+    const leaf = search(this.#loose, verb, segments, 0, false);
+    if (!leaf || loosely(leaf.segments).join("/") !== segments.join("/")) return false;
+    if (leaf.key !== key) this.add(key, derive(leaf.value));
+    return true;
   }
 
   find(verb: string, path: string): PathMatch<T> | "ambiguous" | undefined {

@@ -106,7 +106,7 @@ export class Rulebook {
     return this.#http.has(key);
   }
 
-  /** Gives an HTTP route of literals the rule that covers it, such as that of `* /*`. False if there is none. */
+  /** Gives an HTTP route of literals the rule that its path has for any verb. False if there is none. */
   inheritRule(key: string): boolean {
     return this.#http.inherit(key, (wider) => ({ ...wider, name: key }));
   }

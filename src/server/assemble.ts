@@ -58,7 +58,7 @@ function healthOf(
   return createHealth({ ...health, checks: Object.fromEntries(checks), gate, services, logger: settings.logger });
 }
 
-/** Public only if the user has no rule for it. A wider route's own rule, as of `GET /:id`, is for its own handler. */
+/** Public unless a rule names its path. Probes carry no credential, so a catch-all must not take a fleet down. */
 function healthRoute(gate: Gate, http: readonly HttpRoute[], { handler }: Health): HttpRoute {
   if (http.some(({ key }) => key === HEALTH_ROUTE)) throw new TypeError("health must be false, since http has its own");
   const written = http.find(({ key }) => key === "* /health")?.options.rule;

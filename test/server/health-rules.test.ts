@@ -12,7 +12,7 @@ async function probe(options) {
   return Promise.all(asks.map(async (init) => (await fetch(`${httpUrl}/health`, init)).status));
 }
 
-it.each([["* /health"], ["* /Health/"], ["GET /*"], ["* /*"], ["GET /:page"], ["* /*", "GET /health/*"]])(
+it.each([["* /health"], ["* /Health/"], ["* /*", "* /health"]])(
   "serves GET /health under the gate's rule for %s",
   async (...keys) => {
     const rules = Object.fromEntries(keys.map((key) => [key, rule]));
@@ -24,15 +24,9 @@ it("serves it under the rule of a route for * /health", async () => {
   expect(await probe({ http: [route("* /health", { rule }, () => {})] })).toEqual([401, 401, 403, 200]);
 });
 
-it("gives a wider rule its path parameters", async () => {
-  const checks = { page: (_caller, { page }) => page === "health" };
-  expect(await probe({ gateOptions: { rules: { "GET /:page": { check: "page" } }, checks } })).toEqual([
-    401, 401, 200, 200,
-  ]);
-});
-
 it.each([
   ["an exact rule beside a wider one", { gateOptions: { rules: { "* /*": rule, "GET /health": { public: true } } } }],
+  ...["* /*", "GET /*", "GET /:page"].map((key) => [`a rule for ${key}`, { gateOptions: { rules: { [key]: rule } } }]),
   ["rules that do not cover it", { gateOptions: { rules: { "POST /health": rule, "GET /health/*": rule } } }],
   ["a wider route, whose rule is for its own handler", { http: [route("GET /:id", { rule }, () => {})] }],
 ])("leaves it public with %s", async (_name, options) => {

@@ -1,5 +1,6 @@
 // A handler commits what it has read once its loop ends, so the loop must end only for an upload that is whole.
 import { once } from "node:events";
+import { ServerInterceptingCall } from "@grpc/grpc-js";
 import { addRoutes, grpcInterceptor, serviceDefinition } from "sallyport/grpc";
 import { createStack, recovery, requestLog } from "sallyport/server";
 import { describe, expect, it } from "vitest";
@@ -201,6 +202,26 @@ describe("serve() on grpc-js", () => {
     expect([await handler.ending.opened, await reason]).toEqual(["threw", "8"]);
   });
 });
+
+it.each([
+  ["alone", []],
+  ["behind another interceptor", [(_method, call) => new ServerInterceptingCall(call)]],
+])(
+  "throws after a dropped message that the client has not heard of, with the interceptor %s",
+  async (_name, before) => {
+    const handler = reader();
+    async function* bidi(messages) {
+      yield { padding: new Uint8Array(1_000_000) };
+      yield await handler.read(messages);
+    }
+    const server = await onGrpc((grpc) => addRoutes(grpc, (router) => router.service(ProbeService, { bidi })), before);
+    const { stream } = await upload(server, "Bidi");
+    stream.pause();
+    await handler.first.opened;
+    stream.end(framed(Buffer.alloc(4 * 1024 * 1024 + 1)));
+    expect(await handler.ending.opened).toBe("threw");
+  },
+);
 
 it("throws in the loop of an HTTP/1.1 upload whose connection is lost", async () => {
   const handler = reader();

@@ -1,6 +1,8 @@
 // A client can send two members of a oneof. protobuf-es keeps the last, and proto-loader keeps both.
+import { create, toBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
-import { loadSync } from "@grpc/proto-loader";
+import { FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
+import { loadFileDescriptorSetFromBuffer, loadSync } from "@grpc/proto-loader";
 import { grpcInterceptor, serviceDefinition } from "sallyport/grpc";
 import { describe, expect, it } from "vitest";
 import { ChoiceService } from "../gen/test/v1/choice_pb.js";
@@ -128,6 +130,18 @@ describe.each(loaders)("%s", (_name, serve) => {
       for (const parts of followed) expect(await send(url, parts)).toBe("CHECK_FAILED");
     }
   });
+});
+
+it("sees the oneofs of a message with a map, loaded from a descriptor set", async () => {
+  const set = toBinary(FileDescriptorSetSchema, create(FileDescriptorSetSchema, { file: [ChoiceService.file.proto] }));
+  const serve = onGrpc(loadFileDescriptorSetFromBuffer(Buffer.from(set))["test.v1.ChoiceService"]);
+  for (const [rule, reason] of [
+    [{ check: "anything" }, "CHECK_FAILED"],
+    [CLAUSES.FIELD_MISMATCH("user_id"), "FIELD_MISMATCH"],
+  ]) {
+    const url = await serve(gateFor(rule));
+    expect([await send(url, [USER_ID]), await send(url, [USER_ID, USER_EMAIL])]).toEqual(["ok", reason]);
+  }
 });
 
 it("keeps the loader's reading when Connect serves the same method from the same gate", async () => {

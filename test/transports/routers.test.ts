@@ -177,7 +177,8 @@ it.each([
   ["/alias", "/admin", 403],
   ["/users/ada", "/users/bob", 403],
   ["/page", "/index.html", 200],
-  ["/files/admin", "/admin", 200],
+  ["/en/admin", "/admin", 403],
+  ["/users/admin", "/admin", 200],
   ["/admin", "/", 401],
 ])("without baseUrl, answers %s that became %s with %d", async (sent, changed, status) => {
   const open = { public: true };

@@ -69,10 +69,7 @@ export function layersInterceptor(layers: readonly Layer[]): ServerInterceptor {
             passage.run(() => next(received));
           },
           onReceiveMessage: (message, next) => passage.run(() => next(message)),
-          onReceiveHalfClose(next) {
-            // grpc-js drops a message that is too large, and cancels the call only once the client has read its status.
-            if ((passage.result?.status ?? "ok") === "ok") passage.run(next);
-          },
+          onReceiveHalfClose: (next) => passage.run(next),
           onCancel: () => passage.end("canceled"),
         }),
       sendStatus: (result, next) => next(recoverStatus(passage, result)),

@@ -61,6 +61,19 @@ class GrpcRequest implements Inbound {
   }
 }
 
+/**
+ * grpc-js fails a call by itself at its deadline, or for a message that it drops. It tells no interceptor until the
+ * client has read the status, so this listens on its own call, beneath them all.
+ */
+function onFailure(call: ServerInterceptingCallInterface & { nextCall?: typeof call }, listener: () => void): void {
+  if (call.nextCall) return void onFailure(call.nextCall, listener);
+  const { sendStatus } = call;
+  call.sendStatus = (status) => {
+    if (status.code !== 0) listener();
+    sendStatus.call(call, status);
+  };
+}
+
 /** Stands between grpc-js and a handler. No message is read until the gate has let the headers in. */
 export class GuardedCall extends ServerInterceptingCall implements Listener {
   readonly #inner: ServerInterceptingCallInterface;
@@ -77,6 +90,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
   #deciding: Promise<void> | undefined;
   #started = false;
   #over = false;
+  #failed = false;
   #unwatch: (() => void) | undefined;
 
   constructor(inner: ServerInterceptingCallInterface, method: Method, core: Core, route: Route | undefined) {
@@ -89,6 +103,11 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
 
   override start(handler: Listener): void {
     this.#handler = handler;
+    if (this.#method.requestStream) {
+      onFailure(this.#inner, () => {
+        this.#failed = true;
+      });
+    }
     this.#inner.start(this);
   }
 
@@ -159,7 +178,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
 
   #endRequest(): void {
     if (this.#deciding) return void this.#deciding.then(() => this.#endRequest());
-    if (this.#over) return;
+    if (this.#over || this.#failed) return void this.onCancel();
     const admission = this.#admission as Admission;
     // A handler that takes one message starts here, however long after that message the client chose to wait.
     this.#after(this.#held ? admission.admitMessage(undefined) : admission.confirm(), () => {

@@ -46,7 +46,9 @@ function messagesOf({ fileDescriptorProtos }: LoadedType): Map<string, MessageTy
         types: () => (types ??= resolve(fullName, field.typeName)),
       };
     });
-    const type = { isMapEntry: message.options?.mapEntry === true, fields };
+    // Loaded from a descriptor set, a message that merely holds a map has this option too.
+    const isMapEntry = message.options?.mapEntry === true && fields.map(({ name }) => name).join() === "key,value";
+    const type = { isMapEntry, fields };
     messages.set(fullName, [...(messages.get(fullName) ?? []), type]);
     for (const nested of message.nestedType) add(fullName, nested);
   };

@@ -30,7 +30,11 @@ export function findRule(
   const found = rulebook.http(method, path);
   if (baseUrl !== undefined || originalUrl === undefined || typeof found !== "object") return found;
   const rewritten = pathIn(url);
-  const other = rewritten === "/" || path.endsWith(rewritten) ? undefined : rulebook.http(method, rewritten);
+  const other = rulebook.http(method, rewritten);
+  // A mount's cut looks like a rewrite that drops a prefix. It is believed where the rule itself begins with a name.
+  const mayBeMount = rewritten === "/" || path.endsWith(rewritten);
+  const isHarmless = !/^\S+ \/[*:]/.test(found.value.name) || (typeof other === "object" && other.value.rule.public);
+  if (mayBeMount && isHarmless) return found;
   const reading = (match: PathMatch<Route>) => JSON.stringify([match.value.name, match.params()]);
   return other === undefined || (other !== "ambiguous" && reading(other) === reading(found)) ? found : "ambiguous";
 }
