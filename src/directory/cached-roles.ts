@@ -18,7 +18,7 @@ export function cachedRoles(
   const ttl = parseDuration("cachedRoles: ttl", options.ttl ?? "5m");
   const cache = new SubjectCache<string[]>(ttl, parseCount("cachedRoles: max", options.max ?? 10_000));
   const enricher = async (caller: Caller, deadline: Deadline) => {
-    answeredForTenant.add(deadline);
+    answeredForTenant.add(caller).add(deadline);
     const load = async () => parseTexts("the roles looked up", await lookup(caller, deadline));
     return { authorization: { roles: await cache.get(callerKey(caller), caller.identity.subject, deadline, load) } };
   };

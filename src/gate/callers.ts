@@ -1,6 +1,7 @@
 import { hash } from "node:crypto";
 import { LRUCache } from "lru-cache";
 import type { Authenticator, Verified } from "../model/authenticator.js";
+import { claimsOf } from "../model/authorization-limit.js";
 import { type Caller, createCaller, expiryOf, toAuthorization, toIdentity } from "../model/caller.js";
 import { type Deadline, type MaybePromise, withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
@@ -212,7 +213,7 @@ function toCaller(result: Verified, authenticator: Authenticator): Caller {
     {
       identity: toIdentity(identity.issuer === undefined ? { ...identity, issuer: authenticator.name } : identity),
       authorization: toAuthorization(result.authorization),
-      claims: result.claims ?? {},
+      claims: claimsOf(result),
       expiresAt: result.expiresAt,
     },
     result,

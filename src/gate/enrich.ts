@@ -94,13 +94,15 @@ async function run(verified: Caller, enrichers: readonly Enricher[], timeout: nu
   const askedFor: string[] = [];
   try {
     for (const enricher of enrichers) {
-      const asked = tenant !== undefined && isPerTenant(enricher) ? actingIn(tenant, { caller, extras: [] }) : caller;
+      // A copy for each enricher, so that `answeredForTenant` tells them apart.
+      const tenantId = isPerTenant(enricher) ? tenant : undefined;
+      const asked = tenantId === undefined ? deriveCaller(caller, caller) : actingIn(tenantId, { caller, extras: [] });
       let given: Deadline | undefined;
       const enrichment = await withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => {
         given = deadline;
         return enricher(asked, deadline);
       });
-      if (answeredForTenant.has(given as Deadline)) foundPerTenant.add(enricher);
+      if (answeredForTenant.has(asked) || answeredForTenant.has(given as Deadline)) foundPerTenant.add(enricher);
       if (isPerTenant(enricher)) askedFor.push(asked.identity.tenantId);
       if (enrichment === undefined || enrichment === null) continue;
       checkOptions("an enrichment", enrichment, ["identity", "authorization", "tenants"]);

@@ -65,7 +65,7 @@ export function isPublicDer(bytes: Buffer): boolean {
 
 /** Bytes, and all that they could stand for under three layers of base64 or hexadecimal. */
 export function decodings(bytes: Buffer, layers = 3): Buffer[] {
-  const text = unquote(decodeText(bytes));
+  const text = unquote(decodeText(bytes)).replace(/^(0x|\\x|base64:|hex:)/, "");
   const inner = layers > 0 ? [decodeBody(text), Buffer.from(text.replace(/[\s:]/g, ""), "hex")] : [];
   return [bytes, ...inner.flatMap((decoded) => decodings(decoded, layers - 1))];
 }

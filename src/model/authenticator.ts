@@ -110,5 +110,5 @@ export interface Enricher {
   invalidate?(subject: string | undefined): void;
 }
 
-/** The enricher calls that were answered for one tenant. It shows `perTenant` through a function that wraps another. */
-export const answeredForTenant: WeakSet<Deadline> = new WeakSet();
+/** The arguments of enricher calls that were answered for one tenant. It shows `perTenant` through a wrapper. */
+export const answeredForTenant: WeakSet<Caller | Deadline> = new WeakSet();

@@ -45,8 +45,13 @@ export function compileLimit(name: string, limit: AuthorizationLimit): Limit {
     });
 }
 
-/** Masks and groups are read from raw claims later, so the ceiling stays in them, and in a copy that spreads them. */
+/**
+ * Masks and groups are read from raw claims later, so the ceiling goes with them. It is both in and beside them, in case
+ * an authenticator that wraps another rebuilds one of the two.
+ */
 const CEILING = Symbol("sallyport ceiling");
+
+const ceilingOf = (holder: object) => (holder as { [CEILING]?: Limit })[CEILING];
 
 /** Holds a credential to its issuer's ceiling: its authorization now, and whatever is read from its claims later. */
 export function underCeiling<V extends { authorization?: AuthorizationInit; claims?: Claims }>(
@@ -55,12 +60,18 @@ export function underCeiling<V extends { authorization?: AuthorizationInit; clai
 ): V {
   if (!ceiling) return verified;
   const claims = { ...verified.claims, [CEILING]: ceiling };
-  return { ...verified, claims, authorization: ceiling(toAuthorization(verified.authorization)) };
+  return { ...verified, [CEILING]: ceiling, claims, authorization: ceiling(toAuthorization(verified.authorization)) };
+}
+
+/** The claims that a verified credential's caller gets. */
+export function claimsOf(verified: { claims?: Claims }): Claims {
+  const ceiling = ceilingOf(verified);
+  return ceiling ? { ...verified.claims, [CEILING]: ceiling } : (verified.claims ?? {});
 }
 
 /** As much of what was read from a caller's raw claims as their issuer is trusted for. */
 export function believed({ claims }: Caller, read: AuthorizationInit): Authorization {
   const held = toAuthorization(read);
-  const ceiling = (claims as { [CEILING]?: Limit })[CEILING];
+  const ceiling = ceilingOf(claims);
   return ceiling?.(held) ?? held;
 }

@@ -94,11 +94,16 @@ export class Attempts {
     await turn.finally(() => this.#waiting.get(account) === turn && this.#waiting.delete(account));
 
     let isUsedUp = false;
+    let isOver = false;
+    const useUp = () => {
+      // A verdict that comes after the timeout counts too, or a check that is slow to say no would have no limit.
+      if (isOver && !isUsedUp) void succeeds(this.#consume(attempts));
+      isUsedUp = true;
+    };
     try {
-      return await login(() => {
-        isUsedUp = true;
-      });
+      return await login(useUp);
     } finally {
+      isOver = true;
       // Only this attempt is given back: the counter may be shared with an account of a like spelling.
       if (!isUsedUp) await this.#refund(attempts);
       await this.#refund(checks);

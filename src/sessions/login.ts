@@ -45,18 +45,23 @@ export function createLogin(
   let hasWarned = false;
 
   async function identify(request: LoginRequest, useUp: () => void): Promise<SessionUser> {
-    let user: SessionUser | undefined;
+    async function judge(deadline: Deadline): Promise<SessionUser> {
+      try {
+        const user = await check(request, deadline);
+        if (user) return user;
+        throw new AuthError("LOGIN_FAILED");
+      } catch (error) {
+        if (isRefusal(error)) useUp();
+        throw error;
+      }
+    }
     try {
-      user = await withDeadline(timeout, "CALLBACK_TIMEOUT", (deadline) => check(request, deadline));
+      return await withDeadline(timeout, "CALLBACK_TIMEOUT", judge);
     } catch (error) {
-      if (isRefusal(error)) useUp();
       if (error instanceof AuthError && error.cause === undefined) throw error;
       const cause = redact(describeError(error), [request.password, ...Object.values(request.parameters)]);
       throw new AuthError(asAuthError(error, "CALLBACK_FAILED").reason, { cause });
     }
-    if (user) return user;
-    useUp();
-    throw new AuthError("LOGIN_FAILED");
   }
 
   /** A `revokeAll` during the check may have followed a change of password, which the check did not see. */
@@ -86,7 +91,9 @@ export function createLogin(
       // Two logins whose checks each end the user's other sessions would otherwise keep interrupting each other.
       await sleep(Math.random() * Math.min((now() - began) * 8, MAX_PAUSE));
     }
-    throw new AuthError("CALLER_CHANGED", { cause: "the user was revoked during each check of the login" });
+    throw new AuthError("CALLER_CHANGED", {
+      cause: "the user was revoked during each check; one that revokes must do so itself, and not from a callback",
+    });
   }
 
   return async (request, call, cookies) => {

@@ -77,12 +77,12 @@ describe.each([
   });
 });
 
-it("keeps a ceiling under an authenticator that wraps another and adds a claim", async () => {
+it.each([
+  ["its claims", (verified) => ({ ...verified, claims: structuredClone(verified.claims) })],
+  ["the rest", ({ identity, authorization, claims }) => ({ identity, authorization, claims: { ...claims } })],
+])("keeps a ceiling under an authenticator that wraps another and rebuilds %s", async (_name, rebuild) => {
   const inner = testJwt({ ceiling: {} });
-  const verify = async (...args) => {
-    const verified = await inner.verify(...args);
-    return { ...verified, claims: { ...verified.claims, source: "partner" } };
-  };
+  const verify = (...args) => inner.verify(...args).then(rebuild);
   expect(await believed({ name: "wrapper", verify }, sign(grabs))).toEqual(nothing);
 });
 

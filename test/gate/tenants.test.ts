@@ -46,7 +46,10 @@ it("looks roles up for the home that a later enricher gives the caller", async (
 
 it("asks for each tenant through a function that wraps cachedRoles", async () => {
   const roles = cachedRoles(({ identity }) => ROLES[identity.tenantId]);
-  const { rolesIn } = await start(async (caller, deadline) => ({ ...(await roles(caller, deadline)), ...member() }));
+  const { rolesIn } = await start(async (caller, { signal }) => ({
+    ...(await roles(caller, { signal })),
+    ...member(),
+  }));
   expect([await rolesIn("globex"), await rolesIn()]).toEqual([["viewer"], ["admin"]]);
 });
 

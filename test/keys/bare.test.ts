@@ -31,7 +31,7 @@ describe.each([...Object.keys(pairs).map((alg) => [alg, "spki"]), ["RS256", "pkc
 
     it("is refused as an HMAC secret", () => {
       const secrets = [
-        ...[...spellings(der), der.toString("hex"), cut].map((secret) => ({ secret })),
+        ...[...spellings(der), `0x${der.toString("hex")}`, `base64:${cut}`, cut].map((secret) => ({ secret })),
         { secret: der.toString("base64"), encoding: "base64" },
         { kty: "oct", k: der.toString("base64url") },
         createSecretKey(der),

@@ -46,6 +46,15 @@ it.each([
   expect([await logIn(), await logIn(), await logIn()]).toEqual([reason, reason, then]);
 });
 
+it("counts a wrong password whose verdict comes after the timeout", async () => {
+  const late = latch();
+  const check = vi.fn(checkPassword).mockImplementationOnce(() => late.opened);
+  const { logIn } = await loginNode(memoryStore(), check, { limits: { perAccount: 1 }, options: { timeout: "200ms" } });
+  expect(await logIn({ password: "wrong" })).toBe("CALLBACK_TIMEOUT");
+  late.open(undefined);
+  expect(await logIn()).toBe("RATE_LIMITED");
+});
+
 it("gives back the attempts that were held when the store went down", async () => {
   const store = memoryStore();
   const down = () => Promise.reject(new AuthError("STORE_UNAVAILABLE"));
