@@ -188,7 +188,7 @@ export const mutations = [
   ]),
   ...within("stores/postgres/feed", "test/stores/postgres-failover", [
     ["loss behind a snapshot", "this.#latest = result.latest;", ""],
-    ["lost invalidation", "await this.#ask((sql) => invalidate(sql, undefined));", ""],
+    ["lost invalidation", "|| invalidate(sql, undefined)", ""],
   ]),
   ...within("stores/postgres/commit", "test/stores/postgres-standby", [
     ["cancelled wait for a standby", "isConfirmed = false;", "return;"],
@@ -202,7 +202,7 @@ export const mutations = [
     ["PostgreSQL refund floor", " AND points > 0", ""],
   ]),
 
-  ...within("stores/redis/connection", "test/stores/redis-cluster", [["a moving slot", "}nothing`", "}`"]]),
+  ...within("stores/redis/connection", "test/stores/redis-cluster", [["a moving slot", '["", "nothing"]', '["", ""]']]),
   ...within("stores/redis/revocation-scripts", "test/stores/redis-eviction", [
     ["a gap after a mark", "if previous ~= at then", "if false then", "test/stores/redis-mark"],
     ["the witness", "expiry > now and not revocation(key)", "false"],

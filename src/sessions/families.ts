@@ -82,7 +82,8 @@ export class Families {
     const view = session.secret === undefined ? undefined : await this.#read(session, session.secret);
     const isRevoked = (kind: "session" | "token", id: string) =>
       this.settings.store.revocations.has(this.key(kind, id));
-    const isEnded = await isRevoked("session", session.id);
+    // A store that cannot say can still take a logout.
+    const isEnded = await isRevoked("session", session.id).catch((error) => (all ? Promise.reject(error) : false));
     const isSpent =
       session.secret === undefined
         ? all && (await isRevoked("token", session.tokenId))

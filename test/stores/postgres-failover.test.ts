@@ -55,6 +55,7 @@ describe("a database that goes back in time", () => {
     return {
       open,
       store,
+      prune: () => server.sql(`DELETE FROM ${tables[0]} WHERE position < (SELECT max(position) FROM ${tables[0]})`),
       /** Makes writes from a process that then goes. */
       async writeAndGo(write) {
         const writer = await open();
@@ -80,6 +81,34 @@ describe("a database that goes back in time", () => {
       await has(store, "session");
       expect(await store.sessions.list("subject")).toEqual([]);
     }
+  });
+
+  it("ends a session again after an outage that lasted longer than its revocation", async () => {
+    const { store, open, backUp } = await database();
+    await store.sessions.create(session({ revocationTtl: 300 }), 1);
+    const goBack = await backUp();
+    const revoker = await open();
+    await revoker.store.revocations.revoke([{ key: "session", ttl: 300 }]);
+    revoker.cut();
+    await expect.poll(() => store.revocations.has("session")).toBe(false);
+    await goBack();
+    expect(await store.sessions.list("subject")).toHaveLength(1);
+    await revoker.deliver();
+    await expect.poll(() => store.sessions.list("subject")).toEqual([]);
+  });
+
+  it("has nobody else invalidated by a node that only missed a pruned log", async () => {
+    const { store, open, prune } = await database();
+    const away = await open();
+    const [seen, returning] = [await follow(store), await follow(away.store)];
+    away.cut();
+    await revoke(store, "key");
+    await seen.caughtUp();
+    await prune();
+    await away.deliver();
+    await returning.caughtUp();
+    await seen.caughtUp();
+    expect([returning.revoked.has("key"), seen.resets]).toEqual([true, 0]);
   });
 
   it("gets an invalidation back from the process that made it", async () => {

@@ -120,6 +120,13 @@ describe.skipIf(!hasRedis)("an application's Redis client", { timeout: 60_000 },
     expect(await checked).toBe("STORE_UNAVAILABLE");
   });
 
+  it("has a logout confirmed by replicas when Redis is full", async () => {
+    const { revocations } = redisStore(master.client(), { namespace: randomUUID(), replicas: 1, timeout: "10s" });
+    onTestFinished(() => master.admin.config("SET", "maxmemory", 0));
+    await master.admin.config("SET", "maxmemory", 1);
+    expect(await outcome(revocations.revoke([{ key: "k", ttl: 60_000 }]))).toBe("ok");
+  });
+
   it("takes no confirmation from another server than its own", async () => {
     const alone = await startRedis();
     onTestFinished(() => alone.stop());

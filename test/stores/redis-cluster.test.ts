@@ -88,6 +88,7 @@ describe.skipIf(!hasRedis)("on a Redis Cluster", { timeout: 60_000 }, () => {
     await running.ready("20s");
     await running.revoke({ issuer, tokenId: "revoked" });
     const [revoked, good] = [await sign({ jti: "revoked" }), await sign()];
+    const probed = open(namespace, { retryDelayOnTryAgain: 1 });
     let newcomer;
     async function between() {
       if (!newcomer) {
@@ -97,6 +98,7 @@ describe.skipIf(!hasRedis)("on a Redis Cluster", { timeout: 60_000 }, () => {
       const now = performance.now();
       await until(() => running.stats().revocationLag < performance.now() - now);
       expect(await verdict(newcomer, revoked)).toBe("REVOCATIONS_UNAVAILABLE");
+      expect(await outcome(probed.check())).toBe("ok");
     }
     await moveSlot(cluster, { namespace, between });
     await newcomer.ready("20s");

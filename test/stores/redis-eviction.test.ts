@@ -157,6 +157,21 @@ describe.skipIf(!hasRedis)("on a Redis that evicts", { timeout: 60_000 }, () => 
     expect(await outcome(testSessions({ store }).issue({ subject: "ada" }))).toBe("STORE_UNAVAILABLE");
   });
 
+  it("takes a logout during a loss, and lets an operator accept a loss that no gate has seen", async () => {
+    const sessions = testSessions({ store: redisStore(server.client()) });
+    const { accessToken, refreshToken } = await sessions.issue({ subject: "ada" });
+    await sessions.revokeAll("bob");
+    await admin.del(named("revoked"));
+    expect(await outcome(sessions.issue({ subject: "kim" }))).toBe("STORE_UNAVAILABLE");
+    expect(await admin.hexists(...named("witness"), "lostUntil")).toBe(1);
+    await sessions.revoke(accessToken);
+    await admin.hdel(...named("witness"), "lostUntil");
+    expect([await outcome(sessions.issue({ subject: "kim" })), await outcome(sessions.refresh(refreshToken))]).toEqual([
+      "ok",
+      "TOKEN_REVOKED",
+    ]);
+  });
+
   it("ends a session that revoking its subject could not find", async () => {
     const sessions = testSessions({ store: redisStore(server.client()) });
     const { refreshToken } = await sessions.issue({ subject: "ada" });

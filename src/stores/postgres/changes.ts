@@ -138,6 +138,11 @@ export async function missingFromLog(sql: Sql, entries: readonly Cursor[]): Prom
   return new Set(rows.map(({ id }) => id));
 }
 
+/** Whether the log begins after an entry, which was then pruned and not lost. */
+export async function isPruned(sql: Sql, { position }: Cursor): Promise<boolean> {
+  return (await sql("SELECT FROM sallyport_changes HAVING min(position) > $1", [position])).length > 0;
+}
+
 /** How many entries after a cursor revoke a key, or `Infinity` if the log does not continue from it without a gap. */
 export async function revocationsAfter(sql: Sql, cursor: Cursor, key: string): Promise<number> {
   const [row] = await sql<{ count: string }>(COUNT, [cursor.position, cursor.id, key]);

@@ -3,19 +3,21 @@
 import type { PoolClient } from "pg";
 import type { Sql } from "./transaction.js";
 
-const HAS_STANDBY = "current_setting('synchronous_standby_names') <> ''";
+export const HAS_STANDBY = "current_setting('synchronous_standby_names') <> ''";
 const DEADLINE = "now() + current_setting('statement_timeout')::interval";
 
 /** Each commit shows its deadline as the key of an advisory lock, which every node and role can see. */
 const FIRST_KEY = 0x5350n << 48n;
 const keyAt = (time: string) => `${FIRST_KEY} + floor(extract(epoch FROM ${time}) * 1000)::bigint`;
 
-/** An SQL condition: some node's commit is past its deadline, and still waits for a standby. */
-export const IS_STALLED: string = `
-  CASE WHEN ${HAS_STANDBY} THEN EXISTS (
-    SELECT FROM pg_locks WHERE locktype = 'advisory' AND mode = 'ShareLock' AND objsubid = 1
-      AND ((classid::bigint << 32) | objid::bigint) BETWEEN ${FIRST_KEY} AND ${keyAt("clock_timestamp()")}
-  ) ELSE false END`;
+const STALLED_COMMITS = `
+  SELECT FROM pg_locks WHERE locktype = 'advisory' AND mode = 'ShareLock' AND objsubid = 1
+    AND ((classid::bigint << 32) | objid::bigint) BETWEEN ${FIRST_KEY} AND ${keyAt("clock_timestamp()")} LIMIT 1`;
+
+/** Whether some node's commit is past its deadline, and still waits for a standby. */
+export async function isStalled(sql: Sql): Promise<boolean> {
+  return (await sql(STALLED_COMMITS)).length > 0;
+}
 
 /**
  * A commit that was held up on its way must not take effect once its failure has been reported. The server began the

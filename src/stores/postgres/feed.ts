@@ -6,6 +6,7 @@ import {
   changesAfter,
   head,
   invalidate,
+  isPruned,
   missingFromLog,
   revocationsIn,
   revoke,
@@ -33,8 +34,8 @@ export class Feed {
   #cursor: Cursor | undefined;
   /** The end of the log when the database last answered. While it is there, so is all that the feed read or wrote. */
   #latest: Cursor | undefined;
-  /** Set when the database may have lost revocations that this node holds. */
-  #mustRestore = false;
+  /** The last entry seen before the log broke. The database may have lost revocations that this node holds. */
+  #brokenAt: Cursor | undefined;
   #stopped = false;
 
   constructor(database: Database, follower: Follower) {
@@ -47,15 +48,15 @@ export class Feed {
     while (!this.#stopped) {
       let delay = interval;
       try {
-        if (this.#mustRestore) await this.#writeBack();
+        if (this.#brokenAt) await this.#writeBack(this.#brokenAt);
         this.#cursor ??= await this.#loadSnapshot();
         if (!(await this.#readLog(this.#cursor))) continue;
         idle();
       } catch (error) {
         if (error instanceof BrokenLog) {
+          this.#brokenAt ??= this.#latest;
           this.#cursor = undefined;
           this.#latest = undefined;
-          this.#mustRestore = true;
           continue;
         }
         if (!this.#stopped) this.#follower.failed(error);
@@ -108,7 +109,7 @@ export class Feed {
   }
 
   /** Nodes that missed those revocations, or start later, need them too. */
-  async #writeBack(): Promise<void> {
+  async #writeBack(brokenAt: Cursor): Promise<void> {
     const restore = (list: Revocation[]) => this.#ask((sql) => revoke(sql, "restore", list));
     const batch: Revocation[] = [];
     for (const revocation of this.#follower.held()) {
@@ -116,7 +117,7 @@ export class Feed {
     }
     await restore(batch);
     // Nobody keeps invalidations, and a node that missed a lost one may see nothing wrong with the log.
-    await this.#ask((sql) => invalidate(sql, undefined));
-    this.#mustRestore = false;
+    await this.#ask(async (sql) => (await isPruned(sql, brokenAt)) || invalidate(sql, undefined));
+    this.#brokenAt = undefined;
   }
 }

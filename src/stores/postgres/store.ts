@@ -30,8 +30,9 @@ function restoring(revocations: readonly Revocation[]): (sql: Sql) => Promise<Cu
   const madeAt = performance.now();
   return async (sql) => {
     const age = Math.floor(performance.now() - madeAt);
-    const live = revocations.map((one) => ({ ...one, ttl: one.ttl - age })).filter(({ ttl }) => ttl > 0);
-    return (await revoke(sql, "restore", live)) ?? head(sql);
+    // One that has run out is still sent, since a session that it ended may be back and can last much longer.
+    const left = revocations.map((one) => ({ ...one, ttl: Math.max(one.ttl - age, 1) }));
+    return (await revoke(sql, "restore", left)) ?? head(sql);
   };
 }
 

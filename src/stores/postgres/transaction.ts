@@ -2,7 +2,7 @@ import { EventEmitter } from "node:events";
 import type { Pool, PoolClient } from "pg";
 import { AuthError } from "../../model/errors.js";
 import { storeCall } from "../../model/store.js";
-import { commit, IS_STALLED, withoutWriting } from "./commit.js";
+import { commit, HAS_STANDBY, isStalled, withoutWriting } from "./commit.js";
 import { ConnectionQueue, type PostgresPool } from "./connection-queue.js";
 
 /** Runs one statement. Columns come back as text, and `bytea` as the UTF-8 text that it holds. */
@@ -19,7 +19,7 @@ const types = { getTypeParser: (oid: number) => (oid === BYTEA ? fromHex : asTex
  * no schema, and the timeouts free the locks of a node that has vanished. The rest undo what a role may have set.
  */
 const SETTINGS = `
-  SELECT pg_is_in_recovery() AS standby, ${IS_STALLED} AS stalled,
+  SELECT pg_is_in_recovery() AS standby, ${HAS_STANDBY} AS synchronous,
     set_config('search_path', quote_ident($1) || ', pg_temp', true),
     set_config('statement_timeout', $2, true), set_config('idle_in_transaction_session_timeout', $2, true),
     set_config('lock_timeout', '0', true), set_config('bytea_output', 'hex', true),
@@ -107,9 +107,9 @@ export class Transactions {
     // Whatever the database's default is: a statement that follows a lock must see what the last holder wrote.
     await sql("BEGIN ISOLATION LEVEL READ COMMITTED");
     const left = Math.max(Math.floor(giveUp - performance.now()), 1);
-    const [server] = await sql<{ standby: string; stalled: string }>(SETTINGS, [this.schema, left]);
+    const [server] = await sql<{ standby: string; synchronous: string }>(SETTINGS, [this.schema, left]);
     if (server?.standby !== "f") throw new Error("the server is a standby, which may lack the latest revocations");
-    return server.stalled === "t" ? withoutWriting(sql, work) : work(sql);
+    return server.synchronous === "t" && (await isStalled(sql)) ? withoutWriting(sql, work) : work(sql);
   }
 }
 

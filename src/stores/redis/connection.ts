@@ -2,7 +2,7 @@ import type { Cluster, Redis } from "ioredis";
 import { AuthError } from "../../model/errors.js";
 import { checkOptions, type Duration, parseTimeout } from "../../model/options.js";
 import { type Revocation, storeCall } from "../../model/store.js";
-import { REVOKE } from "./revocation-scripts.js";
+import { LOG_HEAD, REVOKE } from "./revocation-scripts.js";
 
 /** An ioredis client: standalone, Sentinel or Cluster. */
 export type RedisClient = Pick<Redis | Cluster, "isCluster" | "status">;
@@ -37,12 +37,19 @@ export class Connection {
    * over two servers. It declares two keys that never exist instead. For those, the old server answers ASK and the new
    * one TRYAGAIN until the move is over. With only one, the new server would run the script on what it has so far.
    */
-  async eval<T>(script: string, args: readonly (string | number)[]): Promise<T> {
+  async eval<T>(script: string, args: readonly (string | number)[], keys: string[] = ["", "nothing"]): Promise<T> {
     const { client, base } = this;
     // Automatic pipelining in ioredis 5.4 picks a shard by the first argument, so that gets the hash tag too.
     const text = client.isCluster ? `-- ${base}\n${script}` : script;
     // Plain EVAL keeps calls in their order, which a retry after NOSCRIPT would not.
-    return (await storeCall(this.timeout, () => client.eval(text, 2, base, `${base}nothing`, ...args))) as T;
+    return (await storeCall(this.timeout, () =>
+      client.eval(text, keys.length, ...keys.map((key) => base + key), ...args),
+    )) as T;
+  }
+
+  /** The id of the log's last entry, which can be read while the slot moves. */
+  logHead(): Promise<string> {
+    return this.eval(LOG_HEAD, [], ["log"]);
   }
 
   /** Runs one of the store's scripts. Unless it is `wantedLate`, the server skips it once its deadline has passed. */

@@ -4,7 +4,7 @@ import { type Follower, type Revocation, storeCall } from "../../model/store.js"
 import { deliver } from "../followers.js";
 import { Connection } from "./connection.js";
 import { databaseOf, duplicate, unref } from "./duplicate.js";
-import { LOG_HEAD, MENDED, SNAPSHOT, STATUS } from "./revocation-scripts.js";
+import { MENDED, SNAPSHOT, STATUS } from "./revocation-scripts.js";
 
 type LogEntry = [id: string, fields: [_: "prev", previous: string, kind: string, value: string]];
 type Status = [head: string, era: string, lostAfter: string, evictionPolicy: string];
@@ -38,6 +38,7 @@ export class Feed {
   #mustRestore = false;
   /** When the follower last heard of a revocation that this feed has not yet seen in the log. */
   #unseenSince: number | undefined;
+  #wroteBackAt = Number.NEGATIVE_INFINITY;
   #stopped = false;
 
   constructor(shared: Connection, follower: Follower, interval: number) {
@@ -117,8 +118,7 @@ export class Feed {
     } catch (error) {
       // Nothing is revoked while the slot moves, however long that takes, and the log alone can be read throughout.
       if (this.#cursor === undefined || !describeError(error).includes("Cluster redirections")) throw error;
-      const head = await storeCall(own.timeout, () => own.client.eval(LOG_HEAD, 1, `${own.base}log`));
-      return [head as string, this.#era as string, "", ""];
+      return [await own.logHead(), this.#era as string, "", ""];
     }
   }
 
@@ -186,11 +186,15 @@ export class Feed {
 
   /** Nodes that start later need those revocations too. */
   async #writeBack(own: Connection): Promise<void> {
+    // A Redis that is short of memory evicts them again at once.
+    const pause = this.#wroteBackAt + this.#interval - performance.now();
+    if (pause > 0) await sleep(pause, undefined, { ref: false });
     const batch: Revocation[] = [];
     for (const revocation of this.#follower.held()) {
       if (batch.push(revocation) === RESTORE_BATCH) await own.revoke("restore", batch.splice(0));
     }
     await own.revoke("restore", batch);
+    this.#wroteBackAt = performance.now();
     this.#mustRestore = false;
   }
 }

@@ -4,12 +4,14 @@ import { AuthError } from "../../model/errors.js";
 import { storeCall } from "../../model/store.js";
 import type { Connection } from "./connection.js";
 import { duplicate, unref } from "./duplicate.js";
+import { query } from "./script.js";
+
+/** ARGV: name, ttl. It is a query, so that a full server can still confirm a logout. */
+const SET_MARKER = query(`redis.call('SET', base .. ARGV[2], 1, 'PX', ARGV[3]) return 1`);
 
 /** Holds an answer back until the state behind it has reached replicas, so that no failover can take it back. */
-export function afterReplication(
-  { client, base, timeout }: Connection,
-  replicas: number,
-): <T>(answer: T) => Promise<T> {
+export function afterReplication(redis: Connection, replicas: number): <T>(answer: T) => Promise<T> {
+  const { client, base, timeout } = redis;
   // WAIT blocks its connection, so it has its own, and one runs at a time, for all the answers that came before it.
   let own: Redis | undefined;
   let running: Promise<unknown> = Promise.resolve();
@@ -37,13 +39,13 @@ export function afterReplication(
    */
   async function wait(): Promise<unknown> {
     next = undefined;
-    const marker = `${base}wait:${randomUUID()}`;
-    await storeCall(timeout, () => client.set(marker, 1, "PX", timeout));
+    const marker = `wait:${randomUUID()}`;
+    await redis.run(SET_MARKER, [marker, timeout], true);
     const { stream } = client;
     const waiter = open();
     let reached: number;
     try {
-      const both = () => Promise.all([waiter.del(marker), waiter.wait(replicas, Math.ceil(timeout / 2))]);
+      const both = () => Promise.all([waiter.del(base + marker), waiter.wait(replicas, Math.ceil(timeout / 2))]);
       const [found, count] = await storeCall(timeout, both);
       if (Number(found) !== 1) throw new Error("the server changed before replicas confirmed");
       reached = Number(count);

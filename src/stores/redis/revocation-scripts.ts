@@ -44,7 +44,6 @@ local function longestRevocation()
   return key, expiry, expiry > now and (isMissing or redis.call('HLEN', revoked) < redis.call('ZCARD', expiries))
 end
 local function lostUntil() return tonumber(redis.call('HGET', witness, 'lostUntil') or 0) end
-local function isWhole() return lostUntil() <= now and not select(3, longestRevocation()) end
 local function watch()
   local key, expiry, hasVanished = longestRevocation()
   local era = time[1] .. '.' .. time[2]
@@ -62,6 +61,10 @@ local function watch()
   if policy == 'noeviction' then keep(witness, math.max(expiry, lostUntil(), now) - now + 86400000)
   else redis.call('PERSIST', witness) end
   return policy ~= 'noeviction' and policy or ''
+end
+local function isWhole()
+  if select(3, longestRevocation()) then watch() end
+  return lostUntil() <= now
 end`;
 
 /**

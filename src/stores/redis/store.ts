@@ -1,4 +1,4 @@
-import { AuthError } from "../../model/errors.js";
+import { AuthError, describeError } from "../../model/errors.js";
 import { checkOptions, parseCount } from "../../model/options.js";
 import { type Store, type StoredSession, storeCall } from "../../model/store.js";
 import { Followers } from "../followers.js";
@@ -119,6 +119,14 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
         new RateLimiterRedis({ ...limits, storeClient: client, keyPrefix: `${redis.base}limit` }),
       (work) => storeCall(redis.timeout, work),
     ),
-    check: async () => void (await ask(scripts.CHECK, [])),
+    async check() {
+      try {
+        await ask(scripts.CHECK, []);
+      } catch (error) {
+        // Gates go on serving while the slot moves, and all of them share it, so a probe must not take them away.
+        if (!client.isCluster || !/Cluster redirections|no answer/.test(describeError(error))) throw error;
+        await redis.logHead();
+      }
+    },
   };
 }
