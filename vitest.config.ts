@@ -10,7 +10,13 @@ const alias = Object.entries<string[]>(paths).map(([name, [target = ""]]) => ({
   replacement: resolve(target.replace("*", "$1")),
 }));
 
-const SLOW = ["test/**/*.slow.test.ts", "test/{browser,example,interop,package}/*.test.ts"];
+// These need a browser or Python, start whole processes, or sit out outages and timeouts.
+const SLOW = [
+  "test/**/*.slow.test.ts",
+  "test/{browser,example,interop,package}/*.test.ts",
+  "test/{propagation/chain,sessions/redis,server/limits,server/shutdown}.test.ts",
+  "test/stores/{postgres,postgres-failover,postgres-standby,redis-cluster,redis-eviction}.test.ts",
+];
 
 export default defineConfig({
   resolve: { alias },

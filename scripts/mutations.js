@@ -3,6 +3,7 @@ const TABLE = "test/transports/scenarios";
 const TRUST = "test/credentials/trust";
 const ORDER = "test/sessions/login-order";
 const ATTEMPTS = "test/sessions/login-attempts";
+const MODEL = "test/model/memory";
 const JWT = "test/credentials/jwt";
 
 const within = (file, tests, rows) =>
@@ -183,6 +184,9 @@ export const mutations = [
   ...within("stores/postgres/changes", "test/stores/postgres.test", [
     ["PostgreSQL mark over a broken log", ": Number.POSITIVE_INFINITY;", ": 0;"],
   ]),
+  ...within("stores/postgres/store", "test/stores/postgres-failover", [
+    ["a lost logout that has run out", '"restore", left)', '"restore", left.filter(({ ttl }) => ttl > 1))'],
+  ]),
   ...within("stores/postgres/recent-writes", "test/stores/postgres-failover", [
     ["lost write repeated", "if (!this.#watching) void this.#watch();", ""],
   ]),
@@ -231,4 +235,66 @@ export const mutations = [
   ...within("stores/limits", "test/stores/contract", [
     ["refunds below zero", "if ((await add(-1)) < 0) await add(1);", "await add(-1);"],
   ]),
+
+  // Faults that the reference model must find by itself, from its fixed seed.
+  ...within("credentials/claims", MODEL, [
+    ["model: a partner's ceiling", "return underCeiling(verified, limit);", "return verified;"],
+  ]),
+  ...within("model/authorization-limit", MODEL, [
+    ["model: raw claims under a ceiling", "ceiling?.(held) ?? held", "held"],
+  ]),
+  ...within("propagation/trusted-services", MODEL, [
+    [
+      "model: a service's raw claims",
+      "underCeiling({ claims: only(claims, FORMAT_CLAIMS) }, NOTHING).claims",
+      "claims",
+    ],
+  ]),
+  ...within("sessions/audience", MODEL, [["model: a refresh token's audience", "if (!isOurs)", "if (false)"]]),
+  ...within("policy/caller-clauses", MODEL, [["model: issuers clause", "issuers.includes(issuer)", "true"]]),
+  ...within("gate/enrich", MODEL, [
+    ["model: roles by tenant", "enricher.perTenant || foundPerTenant.has(enricher)", "false"],
+  ]),
+  ...within("gate/revocable", MODEL, [
+    ["model: a revoked service's users", "signers.length === 0 ? own : [...own, ...signers]", "own"],
+  ]),
+  ...within("sessions/families", MODEL, [
+    [
+      "model: a narrow session",
+      "claims: readClaimsJson(claims)",
+      "claims: { ...readClaimsJson(claims), claims: { ...readClaimsJson(claims).claims, narrow: false } }",
+    ],
+  ]),
+  ...within("sessions/login", MODEL, [
+    [
+      "model: logins ordered by clocks",
+      "stands = !(await revokedByOthers(",
+      "stands = cutoff < began || !(await revokedByOthers(",
+    ],
+  ]),
+  ...within("directory/api-keys", MODEL, [["model: an owner's keys", "ids.map(revoke)", "ids.slice(1).map(revoke)"]]),
+  ...within("credentials/claims", MODEL, [
+    [
+      "model: a provider's act",
+      "kind: read.isService(claims)",
+      "actors: claims.act ? [claims.act.sub] : undefined, kind: read.isService(claims)",
+    ],
+  ]),
+  ...within("sessions/tokens", MODEL, [["model: grace by two clocks", "by === this.#settings.clockId && ", ""]]),
+  ...within("sessions/login", MODEL, [
+    ["model: an outage uses an attempt", "if (isRefusal(error)) useUp();", "useUp();"],
+  ]),
+  ...within("model/revocation-order", MODEL, [
+    ["model: a check's own revokeAll", "own.filter((one) => one === key).length", "0"],
+  ]),
+  ...within("gate/revocable", MODEL, [
+    ["model: a revoked service's later tokens", "Number(caller.claims.iat) * 1000 || 0", "0"],
+  ]),
+  ...within("sessions/families", MODEL, [
+    ["model: a login after a faster clock's revokeAll", "startedAt: Math.max(now, cutoff + 1)", "startedAt: now"],
+  ]),
+  ...within("directory/api-key-records", MODEL, [
+    ["model: an owner's namesake", 'storeKey("owner", issuer, subject)', 'storeKey("owner", subject)'],
+  ]),
+  ...within("gate/core", MODEL, [["model: a stream after a change", "this.streams.invalidated(subject);", ""]]),
 ];

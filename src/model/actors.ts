@@ -16,7 +16,7 @@ export function actClaim(actors: readonly string[]): object | undefined {
  * they are for the audit trail and stay out of `identity.actors`. A service token carries them in `credential`.
  */
 export function claimedActors({ identity, claims }: Caller): string[] {
-  const source = identity.actors.length > 0 ? claims.credential : claims;
+  const source = identity.actors.length > 0 ? claims?.credential : claims;
   const names: string[] = [];
   for (let act = isRecord(source) && source.act; isRecord(act) && names.length < MAX_CLAIMED_ACTORS; act = act.act) {
     const name = act.sub ?? act.client_id;

@@ -1,5 +1,6 @@
 import { parseTolerance } from "../credentials/jwt.js";
 import type { KeyInput } from "../keys/parse.js";
+import { randomToken } from "../keys/signer.js";
 import type { Auditor } from "../model/audit.js";
 import type { CredentialSource } from "../model/authenticator.js";
 import type { AuthorizationInit, Claims } from "../model/caller.js";
@@ -93,6 +94,8 @@ export interface SessionSettings {
   readonly cookies: SessionCookies | undefined;
   readonly tolerance: number;
   readonly now: () => number;
+  /** Is the same only for sessions that read the very same clock. */
+  readonly clockId: string;
 }
 
 const OPTIONS: (keyof SessionsOptions)[] = [
@@ -113,6 +116,14 @@ const OPTIONS: (keyof SessionsOptions)[] = [
   "clock",
   "audit",
 ];
+
+const clockIds = new WeakMap<Clock, string>();
+
+function idOfClock(clock: Clock = Date.now): string {
+  const id = clockIds.get(clock) ?? randomToken().slice(0, 11);
+  clockIds.set(clock, id);
+  return id;
+}
 
 export function parseSessionSettings(options: SessionsOptions): SessionSettings {
   const name = (option: keyof SessionsOptions) => `createSessions: ${option}`;
@@ -139,5 +150,6 @@ export function parseSessionSettings(options: SessionsOptions): SessionSettings 
       cookies === undefined || cookies === false ? undefined : new SessionCookies(cookies === true ? {} : cookies),
     tolerance: parseTolerance("createSessions", options.clockTolerance),
     now: parseClock(name("clock"), options.clock),
+    clockId: idOfClock(options.clock),
   };
 }

@@ -45,8 +45,6 @@ export interface SessionToken {
 export class SessionTokens {
   readonly signer: Signer;
   readonly #keys: KeySet;
-  /** Tells what this object sealed, by its own clock, from what another node did. */
-  readonly #id = randomToken().slice(0, 11);
   readonly #settings: SessionSettings;
 
   constructor(keys: SessionsOptions["keys"], settings: SessionSettings) {
@@ -105,7 +103,9 @@ export class SessionTokens {
 
   /** Encrypts a pair for whoever holds the refresh token that it replaces. The store cannot open it. */
   seal({ accessToken, refreshToken }: TokenPair, usedSecret: string, at: number): Promise<string> {
-    return new CompactEncrypt(Buffer.from(JSON.stringify({ version: 1, at, by: this.#id, accessToken, refreshToken })))
+    return new CompactEncrypt(
+      Buffer.from(JSON.stringify({ version: 1, at, by: this.#settings.clockId, accessToken, refreshToken })),
+    )
       .setProtectedHeader({ alg: "dir", enc: "A256GCM" })
       .encrypt(sealingKey(usedSecret));
   }
@@ -117,7 +117,7 @@ export class SessionTokens {
     });
     const { at, by, accessToken, refreshToken } = JSON.parse(Buffer.from(plaintext).toString());
     const now = this.#settings.now();
-    if (by === this.#id && now - at > this.#settings.grace) return undefined;
+    if (by === this.#settings.clockId && now - at > this.#settings.grace) return undefined;
     return this.#pair(accessToken, refreshToken, peek(accessToken, 1)?.exp as number, now);
   }
 

@@ -28,23 +28,24 @@ const COMMIT_IN_TIME = `
     IF clock_timestamp() > ${DEADLINE} THEN
       RAISE 'the commit reached PostgreSQL too late';
     END IF;
-    IF ${HAS_STANDBY} THEN
-      PERFORM pg_advisory_xact_lock_shared(${keyAt(DEADLINE)});
-    END IF;
   END $$;
   COMMIT`;
+
+const SHOW_DEADLINE = `SELECT pg_advisory_xact_lock_shared(${keyAt(DEADLINE)})`;
 
 const LOCK_NOT_AVAILABLE = "55P03";
 const STALLED = "writes are refused while an earlier commit waits for a synchronous standby";
 
 /** Commits. When someone cancels the wait for a standby, PostgreSQL reports success, and only warns. */
-export async function commit(client: PoolClient, sql: Sql): Promise<void> {
+export async function commit(client: PoolClient, sql: Sql, hasStandby: boolean): Promise<void> {
   let isConfirmed = true;
   const onNotice = ({ routine }: { routine?: string }) => {
     if (routine === "SyncRepWaitForLSN") isConfirmed = false;
   };
   client.on("notice", onNotice);
-  await sql(COMMIT_IN_TIME).finally(() => client.off("notice", onNotice));
+  await sql(hasStandby ? `${SHOW_DEADLINE}; ${COMMIT_IN_TIME}` : COMMIT_IN_TIME).finally(() =>
+    client.off("notice", onNotice),
+  );
   if (!isConfirmed) throw new Error("the commit's wait for a synchronous standby was cancelled");
 }
 

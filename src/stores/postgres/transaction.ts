@@ -81,8 +81,9 @@ export class Transactions {
         if (over) return client.release() as never;
         held = client.on("error", ignore);
         const sql = sqlOn(client, timeout);
-        const result = await this.#begin(sql, giveUp, work);
-        await step("the commit may be waiting for a synchronous standby", commit(client, sql));
+        const hasStandby = await this.#begin(sql, giveUp);
+        const result = await (hasStandby && (await isStalled(sql)) ? withoutWriting(sql, work) : work(sql));
+        await step("the commit may be waiting for a synchronous standby", commit(client, sql, hasStandby));
         committed = true;
         return result;
       });
@@ -102,14 +103,14 @@ export class Transactions {
       : "the pool gave no connection; set its connectionTimeoutMillis, or attempts that hang will fill it";
   }
 
-  /** Does all but commit. */
-  async #begin<T>(sql: Sql, giveUp: number, work: (sql: Sql) => Promise<T>): Promise<T> {
+  /** Says whether the server has synchronous standbys. */
+  async #begin(sql: Sql, giveUp: number): Promise<boolean> {
     // Whatever the database's default is: a statement that follows a lock must see what the last holder wrote.
     await sql("BEGIN ISOLATION LEVEL READ COMMITTED");
     const left = Math.max(Math.floor(giveUp - performance.now()), 1);
     const [server] = await sql<{ standby: string; synchronous: string }>(SETTINGS, [this.schema, left]);
     if (server?.standby !== "f") throw new Error("the server is a standby, which may lack the latest revocations");
-    return server.synchronous === "t" && (await isStalled(sql)) ? withoutWriting(sql, work) : work(sql);
+    return server.synchronous === "t";
   }
 }
 
