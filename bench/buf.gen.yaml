@@ -2,6 +2,8 @@ version: v2
 clean: true
 inputs:
   - directory: test/proto
+    paths:
+      - test/proto/test/v1/probe.proto
 plugins:
   - local: protoc-gen-es
     out: bench/gen
