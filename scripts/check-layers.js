@@ -2,22 +2,27 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 
-const CORE = ["gen", "model", "keys", "credentials", "policy", "stores/memory.js", "gate"];
+const BASE = ["gen", "options", "model"];
+const IN_PROCESS_STORES = ["memory", "records", "revocation-order", "revocation-table"].map(
+  (name) => `stores/${name}.js`,
+);
+const CORE = [...BASE, "keys", "credentials", "policy", ...IN_PROCESS_STORES, "gate"];
 const ABOVE_TRANSPORTS = [...CORE, "sessions", "propagation"];
 const ANYTHING = [""];
 const MAY_IMPORT = {
-  model: ["gen"],
-  keys: ["model"],
-  credentials: ["gen", "model", "keys"],
-  policy: ["gen", "model"],
-  stores: ["gen", "model"],
-  gate: ["gen", "model", "policy", "stores/memory.js"],
+  options: [],
+  model: BASE,
+  keys: BASE,
+  credentials: [...BASE, "keys"],
+  policy: BASE,
+  audit: BASE,
+  stores: [...BASE, "audit/queryable-sink.js"],
+  gate: [...BASE, "policy", ...IN_PROCESS_STORES],
   sessions: CORE,
   directory: CORE,
   propagation: CORE,
-  audit: CORE,
   transports: ABOVE_TRANSPORTS,
-  client: ["gen", "model/wire.js", "model/options.js", "model/origins.js"],
+  client: ["gen", "model/wire.js", "options"],
   server: ANYTHING,
   cli: ANYTHING,
   testing: ANYTHING,

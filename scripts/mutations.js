@@ -136,7 +136,7 @@ export const mutations = [
     ["login limit, by account", "wait === 0", "true"],
     ["a wrong credential counts", "if (!isUsedUp) await", "await"],
   ]),
-  ...within("model/revocation-order", ORDER, [
+  ...within("stores/revocation-order", ORDER, [
     ["a revocation during a login", "cutoff > 0 &&", "false &&"],
     ["a revocation without a stamp", "&& isRecent(cutoff)", "&& false"],
   ]),
@@ -284,7 +284,7 @@ export const mutations = [
   ...within("sessions/login", MODEL, [
     ["model: an outage uses an attempt", "if (isRefusal(error)) useUp();", "useUp();"],
   ]),
-  ...within("model/revocation-order", MODEL, [
+  ...within("stores/revocation-order", MODEL, [
     ["model: a check's own revokeAll", "own.filter((one) => one === key).length", "0"],
   ]),
   ...within("gate/revocable", MODEL, [

@@ -35,7 +35,6 @@ export type { AuthorizationInit, Caller, Claims, IdentityInit } from "./model/ca
 export type { Deadline } from "./model/deadline.js";
 export { type AuthCode, AuthError, type Reason } from "./model/errors.js";
 export type { Logger } from "./model/logger.js";
-export type { Clock, Duration } from "./model/options.js";
 export type {
   Follower,
   LimitStore,
@@ -48,6 +47,7 @@ export type {
   Store,
   StoredSession,
 } from "./model/store.js";
+export type { Clock, Duration } from "./options/parse.js";
 export type { Check, PermissionProvider } from "./policy/clause.js";
 export { type GroupTree, parseGroups } from "./policy/group-tree.js";
 export { memberIds } from "./policy/groups.js";

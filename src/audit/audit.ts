@@ -2,7 +2,7 @@ import type { Auditor } from "../model/audit.js";
 import type { AuditSink } from "../model/audit-sink.js";
 import { describeError } from "../model/errors.js";
 import { type Logger, parseLogger } from "../model/logger.js";
-import { checkOptions, type Duration, parseCount, parseFunction, parseTimeout } from "../model/options.js";
+import { checkOptions, type Duration, parseCount, parseFunction, parseTimeout } from "../options/parse.js";
 import { Delivery } from "./delivery.js";
 import { Drops } from "./drops.js";
 import { kindOf, toEvent } from "./event.js";

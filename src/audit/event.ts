@@ -4,7 +4,7 @@ import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type AuditEvent, AuditEventSchema, AuditEventType, AuditOutcome } from "../../gen/sallyport/v1/audit_pb.js";
 import { claimedActors } from "../model/actors.js";
 import type { AuditNote } from "../model/audit.js";
-import { boundId, boundText } from "../model/audit-sink.js";
+import { boundId, boundText } from "./queryable-sink.js";
 
 const TYPES: Record<AuditNote["type"], AuditEventType> = {
   login: AuditEventType.LOGIN,

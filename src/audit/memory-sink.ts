@@ -1,14 +1,6 @@
-import {
-  type AuditRetention,
-  type Filter,
-  type Found,
-  latestOf,
-  parseRetention,
-  type QueryableAuditSink,
-  queryableSink,
-  type Row,
-} from "../model/audit-sink.js";
-import { checkOptions } from "../model/options.js";
+import type { AuditRetention, QueryableAuditSink } from "../model/audit-sink.js";
+import { checkOptions } from "../options/parse.js";
+import { type Filter, type Found, latestOf, parseRetention, queryableSink, type Row } from "./queryable-sink.js";
 
 function matches(row: Row & Found, filter: Filter): boolean {
   const { issuer = row.issuer, subject = row.subject, tenantId = row.tenantId, types, since, until, before } = filter;

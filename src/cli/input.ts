@@ -1,7 +1,7 @@
 import { createReadStream } from "node:fs";
 import { getSystemErrorMap } from "node:util";
 import { decodeText } from "../keys/text.js";
-import { isRecord } from "../model/options.js";
+import { isRecord } from "../options/parse.js";
 
 export type Stdin = AsyncIterable<Uint8Array> & { readonly isTTY?: boolean };
 

@@ -1,6 +1,6 @@
 import { type DescMethod, type DescService, type JsonValue, toJson } from "@bufbuild/protobuf";
 import { RuleSchema } from "../../gen/sallyport/v1/rule_pb.js";
-import type { Answers } from "../policy/clause.js";
+import type { PolicyContext } from "../policy/clause.js";
 import { RoleTable } from "../policy/roles.js";
 import { describeMethod, pathOf, type Route, Rulebook } from "../policy/rulebook.js";
 import { type Command, columns, EXIT } from "./command.js";
@@ -10,7 +10,7 @@ import { ruleText } from "./rule-text.js";
 const MAX_SET_BYTES = 64 * 1024 * 1024;
 
 /** Only the running gate knows its checks, providers and trusted services, so here each is taken to exist. */
-const ANY_ANSWER: Answers = {
+const ANY_ANSWER: PolicyContext = {
   roles: new RoleTable(undefined),
   checks: Object.assign(new Map(), { get: () => () => false }),
   services: Object.assign(new Set<string>(), { has: () => true }),

@@ -1,7 +1,7 @@
 import { compileClaims } from "../credentials/claims.js";
 import { createSigner, randomToken } from "../keys/signer.js";
 import { describeError } from "../model/errors.js";
-import { parseDuration, parseText, parseTexts, toList } from "../model/options.js";
+import { parseDuration, parseText, parseTexts, toList } from "../options/parse.js";
 import { type Arguments, type Command, EXIT } from "./command.js";
 import { readKeys, SECRET_OPTIONS } from "./key-options.js";
 

@@ -1,6 +1,6 @@
 import type { Interceptor } from "@connectrpc/connect";
-import { checkOptions, type Duration, parseDuration, parseFlag, parseFunction, parseText } from "../model/options.js";
-import { parseOrigins } from "../model/origins.js";
+import { parseOrigins } from "../options/origins.js";
+import { checkOptions, type Duration, parseDuration, parseFlag, parseFunction, parseText } from "../options/parse.js";
 import { type AuthClient, jsonAuthClient } from "./auth-client.js";
 import { sessionFetch } from "./fetch.js";
 import type { TokenStorage } from "./held.js";

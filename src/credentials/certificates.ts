@@ -3,7 +3,7 @@ import { CallerKind } from "../../gen/sallyport/v1/identity_pb.js";
 import type { Authenticator } from "../model/authenticator.js";
 import type { AuthorizationInit } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
-import { type Clock, checkOptions, parseClock, parseEntries } from "../model/options.js";
+import { type Clock, checkOptions, parseClock, parseEntries } from "../options/parse.js";
 import { parseAuthorization } from "./configured-caller.js";
 import { parseTrustDomain, trustDomainOf } from "./spiffe-id.js";
 

@@ -3,7 +3,7 @@ import type { Verified } from "../model/authenticator.js";
 import { type AuthorizationLimit, compileLimit, underCeiling } from "../model/authorization-limit.js";
 import { type Claims, toMask } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, isRecord, parseEntries, toList } from "../model/options.js";
+import { checkOptions, isRecord, parseEntries, toList } from "../options/parse.js";
 
 /**
  * Finds a value among verified claims: by a top-level name, taken literally; by a path, as a list; as the first of

@@ -1,7 +1,7 @@
 // The parts of a caller that an authenticator's options spell out. They are checked and copied at construction.
 import type { Authorization, Identity } from "../../gen/sallyport/v1/identity_pb.js";
 import { type AuthorizationInit, type IdentityInit, toAuthorization, toIdentity } from "../model/caller.js";
-import { checkOptions } from "../model/options.js";
+import { checkOptions } from "../options/parse.js";
 
 function parseMessage<Init extends object, Message extends object>(
   name: string,

@@ -2,7 +2,7 @@ import { hash, timingSafeEqual } from "node:crypto";
 import { CallerKind } from "../../gen/sallyport/v1/identity_pb.js";
 import type { Authenticator, CredentialSource, Verified } from "../model/authenticator.js";
 import type { AuthorizationInit } from "../model/caller.js";
-import { checkOptions, parseEntries, refuseInProduction } from "../model/options.js";
+import { checkOptions, parseEntries, refuseInProduction } from "../options/parse.js";
 import { parseAuthorization, parseIdentity } from "./configured-caller.js";
 
 /** Whom a fixed word stands for. With an `identity`, the caller is enriched; without one, it holds only this. */

@@ -3,8 +3,8 @@ import type { Claims } from "../model/caller.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { defaultLogger, type Logger } from "../model/logger.js";
-import { type Duration, isRecord, parseCount, parseFunction, parseText, parseTimeout } from "../model/options.js";
 import { redact } from "../model/redact.js";
+import { type Duration, isRecord, parseCount, parseFunction, parseText, parseTimeout } from "../options/parse.js";
 
 /** How an issuer is asked about a token. */
 export interface IntrospectionClientOptions {

@@ -10,7 +10,7 @@ import {
   parseFlag,
   parseFunction,
   toList,
-} from "../model/options.js";
+} from "../options/parse.js";
 import { type ClaimMapping, compileClaims, overrideClaims } from "./claims.js";
 import { looksLikeGrant } from "./grants/format.js";
 import { IntrospectionClient, type IntrospectionClientOptions } from "./introspection-client.js";

@@ -5,6 +5,7 @@ import type { Authenticator, CredentialSource, GateContext } from "../model/auth
 import type { AuthorizationLimit } from "../model/authorization-limit.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
+import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
 import {
   type Clock,
   checkOptions,
@@ -16,8 +17,7 @@ import {
   parseTexts,
   refuseInProduction,
   toList,
-} from "../model/options.js";
-import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
+} from "../options/parse.js";
 import { type ClaimMapping, compileClaims, LOGIN_TIME_CLAIM, type RequiredClaim } from "./claims.js";
 
 /** Options of `jwt`. */

@@ -3,9 +3,9 @@ import type { Auditor } from "../model/audit.js";
 import type { Enricher, GateContext } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
 import { type Caller, toAuthorization } from "../model/caller.js";
-import { checkOptions, parseText } from "../model/options.js";
-import { updateRecord } from "../model/records.js";
 import { parseStore, readStored, type Store, storeKey } from "../model/store.js";
+import { checkOptions, parseText } from "../options/parse.js";
+import { updateRecord } from "../stores/records.js";
 
 /** Names an account: its issuer, and either a subject or an email address. */
 export interface AccountName {

@@ -2,9 +2,9 @@ import { create, fromJson, toJsonString } from "@bufbuild/protobuf";
 import { timestampMs } from "@bufbuild/protobuf/wkt";
 import { type ApiKey, ApiKeyRecordSchema } from "../../gen/sallyport/v1/directory_pb.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, parseCount, parseText } from "../model/options.js";
-import { updateRecord } from "../model/records.js";
 import { type RecordStore, readStored, storeKey } from "../model/store.js";
+import { checkOptions, parseCount, parseText } from "../options/parse.js";
+import { updateRecord } from "../stores/records.js";
 import { API_KEY_ID } from "./api-key-text.js";
 
 /** Names the owner of API keys. A caller's `identity` fits as it is. */

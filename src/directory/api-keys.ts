@@ -10,6 +10,7 @@ import { type Authenticator, BEARER, type CredentialSource } from "../model/auth
 import { ambient, type Call } from "../model/call.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { defaultLogger } from "../model/logger.js";
+import { parseStore, revocationKey, type Store } from "../model/store.js";
 import {
   type Clock,
   checkOptions,
@@ -18,8 +19,7 @@ import {
   parseDuration,
   parseText,
   parseTexts,
-} from "../model/options.js";
-import { parseStore, revocationKey, type Store } from "../model/store.js";
+} from "../options/parse.js";
 import { ApiKeyRecords, type OwnerName, type Page, type PageOptions, parseOwner } from "./api-key-records.js";
 import { mintApiKey, readApiKey } from "./api-key-text.js";
 

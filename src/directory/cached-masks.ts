@@ -1,9 +1,9 @@
 import { type Caller, toMask } from "../model/caller.js";
 import type { Deadline } from "../model/deadline.js";
-import { checkOptions, type Duration, parseCount, parseDuration, parseFunction } from "../model/options.js";
-import { generationOf, MAX_SHARED_TTL } from "../model/records.js";
 import { parseStore, type RecordStore, type Store } from "../model/store.js";
+import { checkOptions, type Duration, parseCount, parseDuration, parseFunction } from "../options/parse.js";
 import type { PermissionProvider } from "../policy/clause.js";
+import { generationOf, MAX_SHARED_TTL } from "../stores/records.js";
 import { callerKey, SubjectCache } from "./subject-cache.js";
 
 /** Options of `cachedMasks`. */

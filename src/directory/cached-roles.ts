@@ -1,7 +1,7 @@
 import { answeredForTenant, type Enricher } from "../model/authenticator.js";
 import type { Caller } from "../model/caller.js";
 import type { Deadline } from "../model/deadline.js";
-import { checkOptions, type Duration, parseCount, parseDuration, parseFunction, parseTexts } from "../model/options.js";
+import { checkOptions, type Duration, parseCount, parseDuration, parseFunction, parseTexts } from "../options/parse.js";
 import { callerKey, SubjectCache } from "./subject-cache.js";
 
 /**

@@ -1,7 +1,7 @@
 import type { AuditNote } from "../model/audit.js";
 import type { Inbound } from "../model/call.js";
 import { type AuthError, describeError } from "../model/errors.js";
-import { parseEntries } from "../model/options.js";
+import { parseEntries } from "../options/parse.js";
 import { type Route, Rulebook } from "../policy/rulebook.js";
 import { Admission } from "./admission.js";
 import { Callers } from "./callers.js";
@@ -26,7 +26,7 @@ export class Core {
   constructor(options: GateOptions) {
     const settings = parseSettings(options);
     this.settings = settings;
-    this.rulebook = new Rulebook(settings.answers, parseEntries("rules", options.rules));
+    this.rulebook = new Rulebook(settings.policy, parseEntries("rules", options.rules));
     this.sources = new Sources(settings.authenticators);
     this.callers = new Callers(settings, () => this.revocations);
     const { logger, audit, store, privateStore } = settings;
@@ -49,8 +49,8 @@ export class Core {
   /** Forgets what this node knows of a subject, or of everyone. */
   invalidate(subject: string | undefined): void {
     this.epoch++;
-    const { enrichers, answers } = this.settings;
-    for (const cache of [...enrichers, answers.masks]) this.#shielded(() => cache?.invalidate?.(subject));
+    const { enrichers, policy } = this.settings;
+    for (const cache of [...enrichers, policy.masks]) this.#shielded(() => cache?.invalidate?.(subject));
     this.callers.invalidate(subject);
     this.streams.invalidated(subject);
   }

@@ -9,7 +9,7 @@ import {
 } from "../model/caller.js";
 import { type Deadline, type MaybePromise, withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
-import { checkOptions, parseEntries, parseTexts } from "../model/options.js";
+import { checkOptions, parseEntries, parseTexts } from "../options/parse.js";
 
 /** What one run of the enrichers found. */
 interface Found {

@@ -2,11 +2,11 @@ import { ambient, inboundFromHeaders } from "../model/call.js";
 import type { Caller } from "../model/caller.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
-import { type Duration, parseText, parseTimeout } from "../model/options.js";
-import { nextGeneration } from "../model/records.js";
+import { type Duration, parseText, parseTimeout } from "../options/parse.js";
 import { anyShape } from "../policy/fields.js";
 import type { RoleDefinition } from "../policy/roles.js";
 import { compileRule, denialOf, firstFailure, type RuleInit } from "../policy/rule.js";
+import { nextGeneration } from "../stores/records.js";
 import { Core } from "./core.js";
 import { type Explanation, explain } from "./explain.js";
 import type { GateOptions } from "./options.js";
@@ -70,11 +70,11 @@ export function coreOf(gate: Gate): Core {
 /** Creates a gate. Bad options and bad rules throw a `TypeError`. */
 export function createGate(options: GateOptions): Gate {
   const core = new Core(options);
-  const { answers, authenticators, store, audit } = core.settings;
-  const anyCaller = { name: "", source: "", ...compileRule({ authenticated: true }, answers, anyShape) };
+  const { policy, authenticators, store, audit } = core.settings;
+  const anyCaller = { name: "", source: "", ...compileRule({ authenticated: true }, policy, anyShape) };
 
   async function evaluate(caller: Caller | undefined, init: RuleInit, message?: object): Promise<void> {
-    const { anonymous, onCall, onMessage } = compileRule(init, answers, anyShape);
+    const { anonymous, onCall, onMessage } = compileRule(init, policy, anyShape);
     if (!caller && anonymous) return;
     if (!caller) throw new AuthError("CREDENTIAL_MISSING");
     try {
@@ -155,7 +155,7 @@ export function createGate(options: GateOptions): Gate {
 }
 
 function liveRoles(core: Core): Roles {
-  const table = core.settings.answers.roles;
+  const table = core.settings.policy.roles;
   const change = (role: string, definition: RoleDefinition | undefined) => {
     table.change([[role, definition]]);
     core.rolesChanged();

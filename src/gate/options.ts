@@ -4,6 +4,8 @@ import type { Authenticator, Enricher, GateContext } from "../model/authenticato
 import type { Call } from "../model/call.js";
 import type { AuthError } from "../model/errors.js";
 import { type Logger, parseLogger } from "../model/logger.js";
+import { parseStore, type Store } from "../model/store.js";
+import { parseOrigins } from "../options/origins.js";
 import {
   checkOptions,
   type Duration,
@@ -17,10 +19,8 @@ import {
   parseTexts,
   parseTimeout,
   toList,
-} from "../model/options.js";
-import { parseOrigins } from "../model/origins.js";
-import { parseStore, type Store } from "../model/store.js";
-import type { Answers, Check, PermissionProvider } from "../policy/clause.js";
+} from "../options/parse.js";
+import type { Check, PermissionProvider, PolicyContext } from "../policy/clause.js";
 import { type GroupOptions, groupEnricher } from "../policy/groups.js";
 import { type RoleDefinition, RoleTable } from "../policy/roles.js";
 import type { RuleInit } from "../policy/rule.js";
@@ -60,7 +60,7 @@ export interface GateOptions {
   readonly maxTokenBytes?: number;
   /** For each call of an authenticator, an enricher, a check or a provider. Default `"5s"`. */
   readonly timeout?: Duration;
-  /** How long the gate may be out of touch with its store before it answers `unavailable`. Default `"5s"`. */
+  /** How long the gate may be out of touch with its store before it policy `unavailable`. Default `"5s"`. */
   readonly maxRevocationLag?: Duration;
   /** Carries on past that bound, and so accepts credentials that may have been revoked. */
   readonly dangerouslyFailOpen?: boolean;
@@ -84,7 +84,7 @@ export interface Decision {
 export interface Settings extends GateContext {
   readonly authenticators: readonly Authenticator[];
   readonly enrichers: readonly Enricher[];
-  readonly answers: Answers;
+  readonly policy: PolicyContext;
   readonly shadow: boolean;
   readonly tenantHeader: string | undefined;
   readonly trustedOrigins: ReadonlySet<string>;
@@ -146,7 +146,7 @@ export function parseSettings(options: GateOptions): Settings {
     store: shared ?? memoryStore(),
     privateStore: shared === undefined,
     logger: parseLogger("logger", options.logger),
-    answers: {
+    policy: {
       timeout,
       roles: new RoleTable(options.roles),
       checks: new Map(parseEntries("checks", options.checks).map(([n, f]) => [n, parseFunction(`checks.${n}`, f)])),

@@ -1,6 +1,6 @@
 import { AuthError, describeError } from "../model/errors.js";
-import { RevocationTable } from "../model/revocation-table.js";
 import { type Revocation, reuseKey } from "../model/store.js";
+import { RevocationTable } from "../stores/revocation-table.js";
 import type { Settings } from "./options.js";
 import type { Revocable } from "./revocable.js";
 

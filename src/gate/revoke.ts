@@ -1,8 +1,8 @@
 import { ambient } from "../model/call.js";
 import { type Caller, credentialIdsOf } from "../model/caller.js";
-import { checkOptions, type Duration, parseDuration, parseText } from "../model/options.js";
-import { revokeSubject } from "../model/revocation-order.js";
 import { REVOCATION_MARGIN, type Revocation, revocationKey } from "../model/store.js";
+import { checkOptions, type Duration, parseDuration, parseText } from "../options/parse.js";
+import { revokeSubject } from "../stores/revocation-order.js";
 import type { Core } from "./core.js";
 
 /** Names credentials of one issuer by exactly one of `tokenId`, `sessionId` and `subject`. */

@@ -1,8 +1,8 @@
 import { type Authenticator, BEARER, type CredentialSource } from "../model/authenticator.js";
 import type { Inbound } from "../model/call.js";
-import { readCookie } from "../model/cookies.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, parseFieldName, parseText, toList } from "../model/options.js";
+import { checkOptions, parseFieldName, parseText, toList } from "../options/parse.js";
+import { readCookie } from "./cookie-header.js";
 
 /** One place where credentials arrive, and the authenticators that look there. */
 export interface Source {

@@ -1,7 +1,7 @@
 import type { Standing } from "../model/authenticator.js";
 import { AuthError } from "../model/errors.js";
 import type { Logger } from "../model/logger.js";
-import { parseFunction, toList } from "../model/options.js";
+import { parseFunction, toList } from "../options/parse.js";
 import { discoveryUrl, type Fetch, parseSecureUrl } from "./fetch-json.js";
 import type { Key } from "./key.js";
 import { type KeyInput, parseKeys } from "./parse.js";

@@ -7,7 +7,7 @@ import {
   type webcrypto,
 } from "node:crypto";
 import { types } from "node:util";
-import { checkOptions, isRecord } from "../model/options.js";
+import { checkOptions, isRecord } from "../options/parse.js";
 import { type Key, toKey } from "./key.js";
 import { decodeBody, decodeText, decodings, isPublicDer, readDer, readPem, unquote, unwrap } from "./text.js";
 

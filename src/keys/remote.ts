@@ -2,7 +2,7 @@ import type { Standing } from "../model/authenticator.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { defaultLogger, type Logger } from "../model/logger.js";
-import { checkOptions, type Duration, parseCount, parseDuration, parseTimeout } from "../model/options.js";
+import { checkOptions, type Duration, parseCount, parseDuration, parseTimeout } from "../options/parse.js";
 import { discoveredEndpoint, type Fetch, fetchJson } from "./fetch-json.js";
 import type { Key } from "./key.js";
 import { parsePublishedKeys } from "./parse.js";

@@ -1,6 +1,6 @@
 import { generateKeyPairSync, hash, type JsonWebKey, randomBytes } from "node:crypto";
 import { CompactSign } from "jose";
-import { toList } from "../model/options.js";
+import { toList } from "../options/parse.js";
 import { joseKey, type Key, publicHalf } from "./key.js";
 import { type KeyInput, parseKeys } from "./parse.js";
 

@@ -1,6 +1,6 @@
 import { errors, type JWTPayload, jwtVerify } from "jose";
 import { AuthError, type Reason } from "../model/errors.js";
-import { isRecord } from "../model/options.js";
+import { isRecord } from "../options/parse.js";
 import { joseKey, type Key } from "./key.js";
 import type { KeySet } from "./key-set.js";
 

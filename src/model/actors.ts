@@ -1,6 +1,7 @@
 // The `act` claim of RFC 8693, section 4.1: who acts for the subject, with the nearest outermost.
+
+import { isRecord } from "../options/parse.js";
 import type { Caller } from "./caller.js";
-import { isRecord } from "./options.js";
 
 /** The issuer in the identity of a service that calls as itself. */
 export const SERVICE_ISSUER = "sallyport:services";

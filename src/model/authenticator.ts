@@ -1,10 +1,10 @@
+import type { Clock, Duration } from "../options/parse.js";
 import type { Auditor } from "./audit.js";
 import type { Call } from "./call.js";
 import type { AuthorizationInit, Caller, Claims, CredentialIds, IdentityInit } from "./caller.js";
 import type { Deadline } from "./deadline.js";
 import type { AuthError } from "./errors.js";
 import type { Logger } from "./logger.js";
-import type { Clock, Duration } from "./options.js";
 import type { Store } from "./store.js";
 
 /**

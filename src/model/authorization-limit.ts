@@ -1,6 +1,6 @@
 import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
+import { checkOptions, parseFlag, parseTexts } from "../options/parse.js";
 import { type AuthorizationInit, type Caller, type Claims, toAuthorization } from "./caller.js";
-import { checkOptions, parseFlag, parseTexts } from "./options.js";
 
 /**
  * The most of an authorization that is passed on or believed. Whatever it does not list is dropped. Names are compared

@@ -5,8 +5,8 @@ import {
   type GroupGrant,
   type Identity,
 } from "../../gen/sallyport/v1/identity_pb.js";
+import { isRecord, parseEntries, parseFlag, parseText, parseTexts } from "../options/parse.js";
 import { AuthError } from "./errors.js";
-import { isRecord, parseEntries, parseFlag, parseText, parseTexts } from "./options.js";
 
 /** The claims of a credential, as its issuer wrote them. */
 export type Claims = Readonly<Record<string, unknown>>;

@@ -1,4 +1,4 @@
-import { isRecord } from "./options.js";
+import { isRecord } from "../options/parse.js";
 
 /** Where the library reports. A pino logger fits as it is. No token or key is ever among the fields. */
 export interface Logger {

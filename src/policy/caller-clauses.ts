@@ -62,9 +62,9 @@ export const grantClause: ClauseCompiler = ({ grant }, { grants }) => {
   };
 };
 
-export const servicesClause: ClauseCompiler = ({ services }, answers) => {
+export const servicesClause: ClauseCompiler = ({ services }, context) => {
   if (services.length === 0) return undefined;
-  const unknown = services.filter((service) => !answers.services.has(service));
+  const unknown = services.filter((service) => !context.services.has(service));
   if (unknown.length > 0) throw new TypeError(`trustedServices does not list ${unknown.join(", ")}`);
   const why = `the call does not come directly from ${services.join(" or ")}`;
   return {

@@ -23,7 +23,7 @@ export interface PermissionProvider {
 }
 
 /** What a gate has for answering clauses. */
-export interface Answers {
+export interface PolicyContext {
   readonly roles: RoleTable;
   readonly checks: ReadonlyMap<string, Check>;
   readonly masks: PermissionProvider | undefined;
@@ -47,4 +47,4 @@ export interface Clause {
 }
 
 /** Compiles one clause of a rule, or gives `undefined` if it is not set. A mistake in it throws a `TypeError`. */
-export type ClauseCompiler = (rule: Rule, answers: Answers, shape: RequestShape) => Clause | undefined;
+export type ClauseCompiler = (rule: Rule, context: PolicyContext, shape: RequestShape) => Clause | undefined;

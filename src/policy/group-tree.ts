@@ -1,6 +1,6 @@
 import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
 import { type AuthorizationInit, toAuthorization } from "../model/caller.js";
-import { checkOptions, isRecord } from "../model/options.js";
+import { checkOptions, isRecord } from "../options/parse.js";
 
 /** Group codes from the root down; `null` marks the direct parent. */
 export interface GroupParents {

@@ -2,7 +2,7 @@ import type { Enricher } from "../model/authenticator.js";
 import { believed } from "../model/authorization-limit.js";
 import type { Caller } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, parseText, parseTexts } from "../model/options.js";
+import { checkOptions, parseText, parseTexts } from "../options/parse.js";
 import type { ClauseCompiler } from "./clause.js";
 import { type GroupTreeOptions, groupsHolding, readGroupClaims } from "./group-tree.js";
 
@@ -37,9 +37,9 @@ export function groupEnricher(options: GroupOptions): Enricher {
   };
 }
 
-export const groupClause: ClauseCompiler = ({ group }, answers, shape) => {
+export const groupClause: ClauseCompiler = ({ group }, context, shape) => {
   if (!group) return undefined;
-  if (!answers.groups) throw new TypeError("group needs the gate's groups option");
+  if (!context.groups) throw new TypeError("group needs the gate's groups option");
   if (!group.product || !group.object || !/^[a-z]+$/.test(group.permission)) {
     throw new TypeError("group needs a product, an object and a permission in lower-case letters");
   }

@@ -2,7 +2,7 @@ import { believed } from "../model/authorization-limit.js";
 import { toMask } from "../model/caller.js";
 import { andThen, type MaybePromise, orElse, withDeadline } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
-import { isRecord, parseFunction, parseText } from "../model/options.js";
+import { isRecord, parseFunction, parseText } from "../options/parse.js";
 import type { ClauseCompiler, PermissionProvider, Verdict } from "./clause.js";
 
 /**

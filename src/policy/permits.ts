@@ -52,7 +52,7 @@ export function isPermitted(
   );
 }
 
-export const permitClause: ClauseCompiler = ({ permit }, answers, shape) => {
+export const permitClause: ClauseCompiler = ({ permit }, context, shape) => {
   if (!permit) return undefined;
   const { operation } = permit;
   if (
@@ -70,7 +70,7 @@ export const permitClause: ClauseCompiler = ({ permit }, answers, shape) => {
     key: `${name}_id`,
     read: shape(permit.fields.find(({ selector }) => selector === name)?.field ?? `${name}_id`),
   }));
-  const adminOnly = permit.adminOnly || answers.adminOnly;
+  const adminOnly = permit.adminOnly || context.adminOnly;
   const why = adminOnly ? `only admins may ${operation}` : `no permit lets the caller ${operation} this`;
   return {
     name: "permit",
@@ -80,7 +80,7 @@ export const permitClause: ClauseCompiler = ({ permit }, answers, shape) => {
       // A repeated field counts only when all its values agree.
       const only = (values: string[]) => (new Set(values).size === 1 ? values[0] : "");
       const params = Object.fromEntries(readers.map(({ key, read }) => [key, only(read(message))]));
-      const holder = { roles: answers.roles.expand(authorization.roles), selectors: authorization.selectors };
+      const holder = { roles: context.roles.expand(authorization.roles), selectors: authorization.selectors };
       return isPermitted(holder, { operation, params, permits, adminOnly }) ? undefined : why;
     },
   };

@@ -1,5 +1,5 @@
 import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
-import { checkOptions, parseEntries, parseText, parseTexts } from "../model/options.js";
+import { checkOptions, parseEntries, parseText, parseTexts } from "../options/parse.js";
 
 /** One role of the role table. */
 export interface RoleDefinition {

@@ -11,7 +11,7 @@ import { type Rule, RuleSchema } from "../../gen/sallyport/v1/rule_pb.js";
 import type { Caller } from "../model/caller.js";
 import type { MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
-import { isRecord } from "../model/options.js";
+import { isRecord } from "../options/parse.js";
 import {
   anyPermissionClause,
   anyRoleClause,
@@ -21,7 +21,7 @@ import {
   scopesClause,
   servicesClause,
 } from "./caller-clauses.js";
-import type { Answers, Clause, ClauseCompiler } from "./clause.js";
+import type { Clause, ClauseCompiler, PolicyContext } from "./clause.js";
 import type { RequestShape } from "./fields.js";
 import { groupClause } from "./groups.js";
 import { maskClause } from "./masks.js";
@@ -108,12 +108,12 @@ function withLists(schema: DescMessage, init: unknown): JsonValue {
 }
 
 /** Compiles a rule for one kind of request. A `TypeError` says all that is wrong with it. */
-export function compileRule(init: unknown, answers: Answers, shape: RequestShape): CompiledRule {
+export function compileRule(init: unknown, context: PolicyContext, shape: RequestShape): CompiledRule {
   const rule = parseRule(init);
   const problems: string[] = [];
   const clauses = CLAUSES.flatMap((compile) => {
     try {
-      return compile(rule, answers, shape) ?? [];
+      return compile(rule, context, shape) ?? [];
     } catch (error) {
       problems.push((error as Error).message);
       return [];
@@ -132,7 +132,7 @@ export function compileRule(init: unknown, answers: Answers, shape: RequestShape
 
   // A permit that stands alone may be open to the public.
   const permit = clauses.length === 1 && !rule.authenticated ? rule.permit : undefined;
-  const isOpen = permit && isPermitted(undefined, { ...permit, adminOnly: permit.adminOnly || answers.adminOnly });
+  const isOpen = permit && isPermitted(undefined, { ...permit, adminOnly: permit.adminOnly || context.adminOnly });
   return {
     rule,
     anonymous: rule.public || rule.optional || isOpen === true,

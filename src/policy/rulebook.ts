@@ -1,6 +1,6 @@
 import { type DescMethod, getOption, hasOption } from "@bufbuild/protobuf";
 import { default_rule, rule as ruleOption } from "../../gen/sallyport/v1/rule_pb.js";
-import type { Answers } from "./clause.js";
+import type { PolicyContext } from "./clause.js";
 import { anyShape, messageShape, parameterShape, type RequestShape } from "./fields.js";
 import { type PathMatch, PathRouter, parameterNames } from "./path-router.js";
 import { type CompiledRule, compileRule } from "./rule.js";
@@ -78,20 +78,20 @@ function forAll<T>(items: Iterable<[name: string, item: T]>, step: (name: string
 
 /** Finds the one rule for each method and HTTP route. */
 export class Rulebook {
-  readonly #answers: Answers;
+  readonly #context: PolicyContext;
   readonly #exact = new Map<string, unknown>();
   readonly #globs = new Map<string, unknown>();
   readonly #methods = new Map<string, Route>();
   readonly #http = new PathRouter<Route>();
 
-  constructor(answers: Answers, rules: readonly [string, unknown][]) {
-    this.#answers = answers;
+  constructor(context: PolicyContext, rules: readonly [string, unknown][]) {
+    this.#context = context;
     forAll(rules, (key, init) => {
       if (key.includes(" ")) return this.#addHttp(key, { init, source: `rules["${key}"]` });
       if (!(key.includes("*") ? /^\/[\w.*]+(\/[\w*]+)?$/ : /^\/[\w.]+\/\w+$/).test(key)) {
         throw new TypeError('expected "/package.Service/Method", or a verb before an HTTP path');
       }
-      const { rule } = compileRule(init, answers, anyShape);
+      const { rule } = compileRule(init, context, anyShape);
       (key.includes("*") ? this.#globs : this.#exact).set(key, rule);
     });
   }
@@ -164,7 +164,7 @@ export class Rulebook {
   }
 
   #compile(name: string, { init, source }: Declaration, shape: RequestShape): Route {
-    return { name, source, ...compileRule(init, this.#answers, shape) };
+    return { name, source, ...compileRule(init, this.#context, shape) };
   }
 
   /** In code, an exact path beats a glob, and a glob beats a wider one. Any other pair of rules is a conflict. */

@@ -1,6 +1,6 @@
 import type { Caller } from "../model/caller.js";
-import { CallValues, type ContextKey, type ContextValues } from "../model/context-values.js";
 import { AuthError } from "../model/errors.js";
+import { CallValues, type ContextKey, type ContextValues } from "./context-values.js";
 
 /** Whom a call is made for: a caller that a gate verified, or `"self"` for the service itself. */
 export type Principal = Caller | "self";

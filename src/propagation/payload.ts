@@ -10,7 +10,7 @@ import { actClaim, claimedActors } from "../model/actors.js";
 import type { Verified } from "../model/authenticator.js";
 import { type Caller, type Claims, credentialIdsOf, toAuthorization, toIdentity } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
-import { isRecord } from "../model/options.js";
+import { isRecord } from "../options/parse.js";
 
 /** The longest that a service token may live, in milliseconds. */
 export const MAX_SERVICE_TTL = 300_000;

@@ -1,4 +1,4 @@
-import { checkOptions, parseFunction } from "../model/options.js";
+import { checkOptions, parseFunction } from "../options/parse.js";
 import { namedPrincipal, type Principal } from "./call-as.js";
 import { type HopOptions, hopHeaders, type ServiceIdentity } from "./service-identity.js";
 

@@ -8,7 +8,7 @@ import { ambient, currentCaller, REQUEST_ID_HEADER } from "../model/call.js";
 import { type Caller, credentialIdsOf, expiryOf } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
-import { type Clock, checkOptions, type Duration, parseClock, parseDuration, parseText } from "../model/options.js";
+import { type Clock, checkOptions, type Duration, parseClock, parseDuration, parseText } from "../options/parse.js";
 import type { Principal } from "./call-as.js";
 import { delegationClaims, MAX_SERVICE_TTL } from "./payload.js";
 

@@ -18,7 +18,7 @@ import {
   parseFlag,
   parseText,
   parseTexts,
-} from "../model/options.js";
+} from "../options/parse.js";
 import { MAX_SERVICE_TTL, readActors, readDelegation } from "./payload.js";
 
 /** A service that may call this one. */

@@ -1,7 +1,7 @@
 import { ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import { Health as HealthService } from "../../gen/grpc/health/v1/health_pb.js";
 import { coreOf, type Gate } from "../gate/gate.js";
-import { checkOptions, parseEntries, parseFunction } from "../model/options.js";
+import { checkOptions, parseEntries, parseFunction } from "../options/parse.js";
 import { pathOf } from "../policy/rulebook.js";
 import { protect } from "../transports/connect/protect.js";
 import { grpcInterceptor } from "../transports/grpc/interceptor.js";

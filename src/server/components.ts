@@ -1,7 +1,7 @@
 import { type Deadline, withDeadline } from "../model/deadline.js";
 import { describeError } from "../model/errors.js";
 import type { Logger } from "../model/logger.js";
-import { parseFunction, parseText } from "../model/options.js";
+import { parseFunction, parseText } from "../options/parse.js";
 import { failureFields } from "./logging/failure.js";
 import { redactText } from "./logging/redact.js";
 

@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { isRecord, parseCount, parseTimeout } from "../model/options.js";
+import { isRecord, parseCount, parseTimeout } from "../options/parse.js";
 import { parseDelay, parsePort, type ServeOptions } from "./options.js";
 import type { TlsOptions } from "./ports/tls.js";
 import type { WorkerPoolOptions } from "./worker-pool.js";

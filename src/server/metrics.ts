@@ -1,6 +1,6 @@
 import { coreOf, type Gate, type GateStats } from "../gate/gate.js";
 import type { Decision } from "../gate/options.js";
-import { parseFunction } from "../model/options.js";
+import { parseFunction } from "../options/parse.js";
 
 type Labels = Record<string, string>;
 type Description = { description: string; unit: string; advice?: { explicitBucketBoundaries: number[] } };

@@ -10,7 +10,7 @@ import {
   parseFunction,
   parseText,
   parseTimeout,
-} from "../model/options.js";
+} from "../options/parse.js";
 import type { Middleware } from "../transports/http/middleware.js";
 import type { Routes } from "../transports/router.js";
 import { type Component, parseComponents } from "./components.js";

@@ -2,7 +2,7 @@ import { AsyncResource } from "node:async_hooks";
 import fastq from "fastq";
 import type { Deadline } from "../model/deadline.js";
 import { type Logger, parseLogger } from "../model/logger.js";
-import { checkOptions, type Duration, parseCount, parseFunction, parseText, parseTimeout } from "../model/options.js";
+import { checkOptions, type Duration, parseCount, parseFunction, parseText, parseTimeout } from "../options/parse.js";
 import { isAbort } from "./codes.js";
 import { stayingAlive } from "./components.js";
 import { currentRequestId } from "./logging/context.js";

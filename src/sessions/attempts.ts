@@ -1,8 +1,8 @@
 import { isIPv6 } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, type Duration, parseCount, parseDuration } from "../model/options.js";
 import { storeKey } from "../model/store.js";
+import { checkOptions, type Duration, parseCount, parseDuration } from "../options/parse.js";
 import type { SessionSettings } from "./options.js";
 
 /** Limits on login attempts, shared by all nodes through the store. */

@@ -2,7 +2,7 @@
 import { type ClaimMapping, compileClaims, LOGIN_TIME_CLAIM } from "../credentials/claims.js";
 import { type Claims, toAuthorization, toIdentity } from "../model/caller.js";
 import type { AuthError } from "../model/errors.js";
-import { checkOptions, parseEntries } from "../model/options.js";
+import { checkOptions, parseEntries } from "../options/parse.js";
 import type { SessionClaims, SessionUser } from "./options.js";
 
 /** What our access tokens hold beyond the claims that `jwt()` reads by default. */

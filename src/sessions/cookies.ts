@@ -2,7 +2,7 @@ import { stringifySetCookie } from "cookie";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import { peek } from "../keys/verify.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, parseFieldName } from "../model/options.js";
+import { checkOptions, parseFieldName } from "../options/parse.js";
 
 /** The cookies of cookie mode. They are always `HttpOnly` and `Secure`, which Chromium and Firefox allow on loopback. */
 export interface CookieOptions {

@@ -8,8 +8,6 @@ import type { AuditNote, Auditor, AuditType } from "../model/audit.js";
 import type { Call } from "../model/call.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
-import { parseText } from "../model/options.js";
-import { revokeSubject } from "../model/revocation-order.js";
 import {
   REVOCATION_MARGIN,
   readStored,
@@ -19,6 +17,8 @@ import {
   type StoredSession,
   storeKey,
 } from "../model/store.js";
+import { parseText } from "../options/parse.js";
+import { revokeSubject } from "../stores/revocation-order.js";
 import { type Audiences, audiencesOf } from "./audience.js";
 import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";

@@ -5,6 +5,7 @@ import type { Auditor } from "../model/audit.js";
 import type { CredentialSource } from "../model/authenticator.js";
 import type { AuthorizationInit, Claims } from "../model/caller.js";
 import type { Deadline } from "../model/deadline.js";
+import { parseStore, type Store } from "../model/store.js";
 import {
   type Clock,
   checkOptions,
@@ -17,8 +18,7 @@ import {
   parseTexts,
   parseTimeout,
   toList,
-} from "../model/options.js";
-import { parseStore, type Store } from "../model/store.js";
+} from "../options/parse.js";
 import { memoryStore } from "../stores/memory.js";
 import { type CookieOptions, SessionCookies } from "./cookies.js";
 

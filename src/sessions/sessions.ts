@@ -5,7 +5,7 @@ import { parseSecureUrl } from "../keys/fetch-json.js";
 import type { Jwks } from "../keys/signer.js";
 import { type Authenticator, BEARER } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
-import { parseText, toList } from "../model/options.js";
+import { parseText, toList } from "../options/parse.js";
 import { SESSION_MAPPING } from "./claims.js";
 import { Families } from "./families.js";
 import { parseSessionSettings, type SessionsOptions, type SessionUser } from "./options.js";

@@ -1,7 +1,7 @@
-import { RevocationTable } from "../model/revocation-table.js";
 import type { RecordStore, Revocation, Store, StoredSession } from "../model/store.js";
 import { Followers } from "./followers.js";
 import { limitStore } from "./limits.js";
+import { RevocationTable } from "./revocation-table.js";
 
 /** Values that expire and can be listed by group. Writes sweep it, so that it needs no timer. */
 class Table<V> {

@@ -10,7 +10,7 @@ import {
   toAuthorization,
   toIdentity,
 } from "../model/caller.js";
-import { checkOptions, isRecord, parseFunction } from "../model/options.js";
+import { checkOptions, isRecord, parseFunction } from "../options/parse.js";
 
 /** Whom tests get when they name nobody. The `.test` domain never resolves (RFC 6761). */
 export const TEST_IDENTITY = { issuer: "https://issuer.test", subject: "test-user" } as const;

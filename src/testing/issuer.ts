@@ -2,6 +2,7 @@ import { jwt } from "../credentials/jwt.js";
 import { createSigner, generateKey, type Jwks, randomToken, type Signer } from "../keys/signer.js";
 import type { Authenticator } from "../model/authenticator.js";
 import type { Claims } from "../model/caller.js";
+import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
 import {
   type Clock,
   checkOptions,
@@ -10,8 +11,7 @@ import {
   parseDuration,
   parseEntries,
   parseText,
-} from "../model/options.js";
-import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
+} from "../options/parse.js";
 import { claimsJson, SESSION_MAPPING } from "../sessions/claims.js";
 import type { SessionUser } from "../sessions/options.js";
 import { ACCESS_TYPE } from "../sessions/tokens.js";

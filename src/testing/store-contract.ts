@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { RevocationTable } from "../model/revocation-table.js";
 import { type Store, type StoredSession, storeKey } from "../model/store.js";
+import { RevocationTable } from "../stores/revocation-table.js";
 
 /** One behaviour that every store must have. `run` rejects if the store lacks it. */
 export interface ContractCase {

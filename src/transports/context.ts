@@ -1,5 +1,5 @@
 import type { Admission } from "../gate/admission.js";
-import { CallValues, type ContextKey, type ContextValues } from "../model/context-values.js";
+import { CallValues, type ContextKey, type ContextValues } from "../propagation/context-values.js";
 
 const ADMISSION: ContextKey<Admission | undefined> = { id: Symbol("sallyport call"), defaultValue: undefined };
 

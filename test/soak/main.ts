@@ -2,7 +2,7 @@
 import { randomInt } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
-import { parseCount, parseDuration } from "../../src/model/options.js";
+import { parseCount, parseDuration } from "../../src/options/parse.js";
 import { check, type Finding, heapGrowth } from "./check.js";
 import { SABOTAGES, STORES, soak } from "./soak.js";
 

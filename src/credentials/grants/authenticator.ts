@@ -2,8 +2,8 @@ import { randomUUID } from "node:crypto";
 import { CallerKind } from "../../../gen/sallyport/v1/identity_pb.js";
 import type { Authenticator, CredentialSource, Verified } from "../../model/authenticator.js";
 import { AuthError } from "../../model/errors.js";
-import { type Clock, checkOptions, parseClock, parseText } from "../../model/options.js";
 import { parseStore, REVOCATION_MARGIN, type Store, storeKey } from "../../model/store.js";
+import { type Clock, checkOptions, parseClock, parseText } from "../../options/parse.js";
 import { looksLikeGrant, openGrant } from "./format.js";
 import { type GrantKeyRing, parseKeyRing } from "./keys.js";
 

@@ -1,5 +1,5 @@
 // Bytes, times and JSON as Go writes and reads them. Node's own decoders forgive more, and its writers differ.
-import { isRecord } from "../../model/options.js";
+import { isRecord } from "../../options/parse.js";
 
 /** A moment, to the nanosecond. */
 export interface Instant {

@@ -1,5 +1,5 @@
 import { createPrivateKey, createPublicKey, type KeyObject, randomBytes } from "node:crypto";
-import { isRecord } from "../../model/options.js";
+import { isRecord } from "../../options/parse.js";
 import { decodeBase64, parseObject } from "./encoding.js";
 
 /** The secret that issues grants of one access type. Bytes are in padded standard base64. */

@@ -1,6 +1,6 @@
 import type { Authenticator } from "../../model/authenticator.js";
 import { AuthError } from "../../model/errors.js";
-import { parseText, parseTexts, toList } from "../../model/options.js";
+import { parseText, parseTexts, toList } from "../../options/parse.js";
 import { assertAccessToken, type PresetOptions, parseAllowlist, preset } from "./preset.js";
 
 /** Options of `cognito`. */

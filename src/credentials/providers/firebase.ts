@@ -2,7 +2,7 @@ import { peek } from "../../keys/verify.js";
 import type { Authenticator } from "../../model/authenticator.js";
 import type { Claims } from "../../model/caller.js";
 import { AuthError } from "../../model/errors.js";
-import { parseFlag, parseText } from "../../model/options.js";
+import { parseFlag, parseText } from "../../options/parse.js";
 import { claimReader } from "../claims.js";
 import { type Preset, type PresetOptions, parseAllowlist, preset } from "./preset.js";
 

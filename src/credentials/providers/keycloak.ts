@@ -1,5 +1,5 @@
 import type { Authenticator } from "../../model/authenticator.js";
-import { parseText } from "../../model/options.js";
+import { parseText } from "../../options/parse.js";
 import { assertAccessToken, type PresetOptions, preset } from "./preset.js";
 
 /** Options of `keycloak`. */

@@ -1,6 +1,6 @@
 import type { Authenticator } from "../../model/authenticator.js";
 import { AuthError } from "../../model/errors.js";
-import { checkOptions, parseTexts } from "../../model/options.js";
+import { checkOptions, parseTexts } from "../../options/parse.js";
 import { overrideClaims } from "../claims.js";
 import { type JwtOptions, type JwtProfile, profiledJwt } from "../jwt.js";
 

@@ -11,7 +11,7 @@ import {
   parseFunction,
   parseTexts,
   parseTimeout,
-} from "../../model/options.js";
+} from "../../options/parse.js";
 import { sendJson } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";

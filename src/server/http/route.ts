@@ -1,5 +1,5 @@
 import type { Caller } from "../../model/caller.js";
-import { checkOptions, parseFunction, parseText } from "../../model/options.js";
+import { checkOptions, parseFunction, parseText } from "../../options/parse.js";
 import type { RuleInit } from "../../policy/rule.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import { parseSchema, type Schema } from "./input.js";

@@ -1,5 +1,5 @@
 import { coreOf, type Gate } from "../../gate/gate.js";
-import { checkOptions, parseCount, parseEntries, parseFunction } from "../../model/options.js";
+import { checkOptions, parseCount, parseEntries, parseFunction } from "../../options/parse.js";
 import type { Declaration } from "../../policy/rulebook.js";
 import { httpMiddleware, type Middleware } from "../../transports/http/middleware.js";
 import { routedPath } from "../../transports/http/routed-path.js";

@@ -6,8 +6,8 @@ import {
   type StatusObject,
   status,
 } from "@grpc/grpc-js";
-import { isRecord } from "../../model/options.js";
 import { REASON_HEADER } from "../../model/wire.js";
+import { isRecord } from "../../options/parse.js";
 import { admissionOfCall } from "../../transports/grpc/guarded-call.js";
 import { grpcStatus } from "../../transports/grpc/status.js";
 import { codeName, INTERNAL_MESSAGE, isAnswer, isFault, masked } from "../codes.js";

@@ -1,5 +1,5 @@
 import type { ServerInterceptor } from "@grpc/grpc-js";
-import { isRecord, parseFunction } from "../../model/options.js";
+import { isRecord, parseFunction } from "../../options/parse.js";
 import type { Middleware } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";

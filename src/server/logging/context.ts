@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { ambient } from "../../model/call.js";
 import type { Caller } from "../../model/caller.js";
-import { isRecord } from "../../model/options.js";
+import { isRecord } from "../../options/parse.js";
 
 /** What is known of the work in progress. It starts before the gate, and does not depend on there being one. */
 interface LogContext {

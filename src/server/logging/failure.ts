@@ -1,5 +1,5 @@
 import { describeError } from "../../model/errors.js";
-import { isRecord } from "../../model/options.js";
+import { isRecord } from "../../options/parse.js";
 import { redactFields } from "./redact.js";
 
 const NO_NAMES: ReadonlySet<string> = new Set();

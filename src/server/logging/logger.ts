@@ -1,7 +1,7 @@
 import { type DestinationStream, destination as openDestination, pino, stdTimeFunctions } from "pino";
 import { prettyFactory } from "pino-pretty";
 import type { Logger } from "../../model/logger.js";
-import { checkOptions, isRecord, parseFunction, parseText, parseTexts } from "../../model/options.js";
+import { checkOptions, isRecord, parseFunction, parseText, parseTexts } from "../../options/parse.js";
 import { contextFields } from "./context.js";
 import { redactFields, redactText } from "./redact.js";
 

@@ -1,5 +1,6 @@
-import { type AuditRetention, parseRetention, type QueryableAuditSink, queryableSink } from "../../model/audit-sink.js";
-import { checkOptions } from "../../model/options.js";
+import { parseRetention, queryableSink } from "../../audit/queryable-sink.js";
+import type { AuditRetention, QueryableAuditSink } from "../../model/audit-sink.js";
+import { checkOptions } from "../../options/parse.js";
 import { confirmEarlierWrites } from "./commit.js";
 import type { PostgresPool } from "./connection-queue.js";
 import { openDatabase, type PostgresOptions } from "./database.js";

@@ -1,4 +1,4 @@
-import { checkOptions, type Duration, parseTimeout } from "../../model/options.js";
+import { checkOptions, type Duration, parseTimeout } from "../../options/parse.js";
 import type { PostgresPool } from "./connection-queue.js";
 import { migrate, type Tables } from "./migrate.js";
 import { type RunOptions, type Sql, Transactions } from "./transaction.js";

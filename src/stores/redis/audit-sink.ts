@@ -1,14 +1,7 @@
-import {
-  type AuditRetention,
-  type Filter,
-  type Found,
-  latestOf,
-  parseRetention,
-  type QueryableAuditSink,
-  queryableSink,
-} from "../../model/audit-sink.js";
-import { checkOptions } from "../../model/options.js";
+import { type Filter, type Found, latestOf, parseRetention, queryableSink } from "../../audit/queryable-sink.js";
+import type { AuditRetention, QueryableAuditSink } from "../../model/audit-sink.js";
 import { storeKey } from "../../model/store.js";
+import { checkOptions } from "../../options/parse.js";
 import { connect, type RedisClient, type RedisOptions } from "./connection.js";
 
 /** A position is an entry's id as one number, and rises across all the streams: a thousand to the millisecond. */

@@ -1,7 +1,7 @@
 import type { Cluster, Redis } from "ioredis";
 import { AuthError } from "../../model/errors.js";
-import { checkOptions, type Duration, parseTimeout } from "../../model/options.js";
 import { type Revocation, storeCall } from "../../model/store.js";
+import { checkOptions, type Duration, parseTimeout } from "../../options/parse.js";
 import { LOG_HEAD, REVOKE } from "./revocation-scripts.js";
 
 /** An ioredis client: standalone, Sentinel or Cluster. */

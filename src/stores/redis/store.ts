@@ -1,6 +1,6 @@
 import { AuthError, describeError } from "../../model/errors.js";
-import { checkOptions, parseCount } from "../../model/options.js";
 import { type Store, type StoredSession, storeCall } from "../../model/store.js";
+import { checkOptions, parseCount } from "../../options/parse.js";
 import { Followers } from "../followers.js";
 import { limitStore } from "../limits.js";
 import { type Connection, connect, type RedisClient, type RedisOptions } from "./connection.js";

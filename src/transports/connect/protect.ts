@@ -4,7 +4,7 @@ import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { Caller } from "../../model/caller.js";
 import { andThen } from "../../model/deadline.js";
-import { parseFunction } from "../../model/options.js";
+import { parseFunction } from "../../options/parse.js";
 import { describeMethod, pathOf } from "../../policy/rulebook.js";
 import { admissionOf, valuesFor } from "../context.js";
 import { privateCacheControl } from "../refusal.js";

@@ -1,7 +1,7 @@
 import { create, type DescMethodUnary, type MessageInitShape, type MessageShape } from "@bufbuild/protobuf";
 import { type Client, InterceptingCall, type Interceptor, type Metadata } from "@grpc/grpc-js";
 import { AuthService } from "../../../gen/sallyport/v1/auth_service_pb.js";
-import { parseFunction } from "../../model/options.js";
+import { parseFunction } from "../../options/parse.js";
 import { type CallCredential, CredentialedCall } from "./credentialed-call.js";
 import { methodDefinition } from "./definition.js";
 

@@ -10,8 +10,8 @@ import {
   status,
 } from "@grpc/grpc-js";
 import type { MaybePromise } from "../../model/deadline.js";
-import { LONGEST_TIMER } from "../../model/options.js";
 import { HANDLED_HEADER } from "../../model/wire.js";
+import { LONGEST_TIMER } from "../../options/parse.js";
 import { grpcStatus } from "./status.js";
 
 /** The headers that authenticate one attempt at a call. */

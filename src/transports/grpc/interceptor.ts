@@ -4,7 +4,7 @@ import type { ServerInterceptor, ServiceDefinition } from "@grpc/grpc-js";
 import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { Caller } from "../../model/caller.js";
-import { checkOptions } from "../../model/options.js";
+import { checkOptions } from "../../options/parse.js";
 import { describeMethod, type Route, type RpcMethod } from "../../policy/rulebook.js";
 import { admissionOf, guarded } from "../context.js";
 import { admissionOfCall, GuardedCall, type ServerCall } from "./guarded-call.js";

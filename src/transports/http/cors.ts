@@ -1,4 +1,6 @@
 import { REQUEST_ID_HEADER } from "../../model/call.js";
+import { HANDLED_HEADER, REASON_HEADER } from "../../model/wire.js";
+import { parseOrigins } from "../../options/origins.js";
 import {
   checkOptions,
   type Duration,
@@ -6,9 +8,7 @@ import {
   parseFieldName,
   parseFlag,
   parseTexts,
-} from "../../model/options.js";
-import { parseOrigins } from "../../model/origins.js";
-import { HANDLED_HEADER, REASON_HEADER } from "../../model/wire.js";
+} from "../../options/parse.js";
 import type { Middleware } from "./middleware.js";
 import { pinHeader } from "./pinned-header.js";
 

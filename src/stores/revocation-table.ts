@@ -1,4 +1,4 @@
-import type { Revocation } from "./store.js";
+import type { Revocation } from "../model/store.js";
 
 // Growing one Map of a million keys stalls the event loop. Many small ones grow, and are pruned, a little at a time.
 const SHARDS = 512;

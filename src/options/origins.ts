@@ -1,4 +1,4 @@
-import { parseTexts } from "./options.js";
+import { parseTexts } from "./parse.js";
 
 /** Reads origins, which must be written as browsers send them: a scheme, a host and any port. */
 export function parseOrigins(name: string, value: readonly string[] | undefined): Set<string> {

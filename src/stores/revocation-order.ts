@@ -1,7 +1,8 @@
 // Whether a subject was revoked while a login's check ran. The store's order of events says so, and no node's clock.
+
+import { type RecordStore, type Revocation, readStored, type Store } from "../model/store.js";
 import { PromiseChain } from "./promise-chain.js";
 import { updateRecord } from "./records.js";
-import { type RecordStore, type Revocation, readStored, type Store } from "./store.js";
 
 /** The revocations that the check in progress has asked for, each giving its key once the store has it. */
 const ownRevocations = new PromiseChain<{ store: Store; keys: Promise<string | undefined>[] }>();

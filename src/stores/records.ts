@@ -1,6 +1,6 @@
 import { randomUUID } from "node:crypto";
-import { AuthError } from "./errors.js";
-import { type RecordStore, type RecordWrite, storeKey } from "./store.js";
+import { AuthError } from "../model/errors.js";
+import { type RecordStore, type RecordWrite, storeKey } from "../model/store.js";
 
 const MAX_ATTEMPTS = 20;
 

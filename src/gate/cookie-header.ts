@@ -1,5 +1,5 @@
 import { parseCookie } from "cookie";
-import { AuthError } from "./errors.js";
+import { AuthError } from "../model/errors.js";
 
 /**
  * Reads one cookie; an empty one is a cleared one. Two values under one name are refused, because a sibling
