@@ -37,6 +37,7 @@ export { type AuthCode, AuthError, type Reason } from "./model/errors.js";
 export type { Logger } from "./model/logger.js";
 export type {
   Follower,
+  InvalidationScope,
   LimitStore,
   RecordStore,
   RecordWrite,

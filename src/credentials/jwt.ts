@@ -1,7 +1,13 @@
 import { ALGORITHMS, type Key } from "../keys/key.js";
 import { type KeyOptions, KeySet } from "../keys/key-set.js";
-import { peek, type TokenChecks, tokenType, verifyToken } from "../keys/verify.js";
-import type { Authenticator, CredentialSource, GateContext } from "../model/authenticator.js";
+import { peek, type TokenChecks, tokenType, type VerifiedToken, verifyToken } from "../keys/verify.js";
+import {
+  type Authenticator,
+  type CredentialSource,
+  type GateContext,
+  type Verified,
+  verifiesOnce,
+} from "../model/authenticator.js";
 import type { AuthorizationLimit } from "../model/authorization-limit.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
@@ -114,7 +120,19 @@ function parseAlgorithms(name: string, algorithms: readonly string[] = ALGORITHM
   return allowed;
 }
 
-export function profiledJwt(options: JwtOptions, profile: JwtProfile): Authenticator {
+function holdsFunction(value: unknown): boolean {
+  return (
+    typeof value === "function" ||
+    (typeof value === "object" && value !== null && Object.values(value).some(holdsFunction))
+  );
+}
+
+/** `given` is the part of the options that the user wrote. */
+export function profiledJwt(
+  options: JwtOptions,
+  profile: JwtProfile,
+  given: Partial<JwtOptions> = options,
+): Authenticator {
   const { name } = profile;
   checkOptions(name, options, OPTIONS);
   const issuer = parseText(`${name}: issuer`, options.issuer);
@@ -135,8 +153,13 @@ export function profiledJwt(options: JwtOptions, profile: JwtProfile): Authentic
   const mapClaims = compileClaims(name, options.claims, options.require, options.ceiling);
   const issuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
   let unwarned: GateContext | undefined;
+  const toVerified = (payload: VerifiedToken["payload"], from: string, standing: Verified["standing"]) =>
+    Object.assign(mapClaims(payload, from), {
+      expiresAt: allowExpired ? undefined : new Date(payload.exp * 1000),
+      standing,
+    });
 
-  return {
+  const authenticator: Authenticator = {
     name: issuer,
     from: options.from,
     clock: now,
@@ -160,10 +183,7 @@ export function profiledJwt(options: JwtOptions, profile: JwtProfile): Authentic
         unwarned.logger.warn({ issuer }, "logouts at this issuer cannot reach a gate without its store");
         unwarned = undefined;
       }
-      return Object.assign(mapClaims(payload, verifiedIssuer), {
-        expiresAt: allowExpired ? undefined : new Date(payload.exp * 1000),
-        standing: keySet.watch(key),
-      });
+      return toVerified(payload, verifiedIssuer, keySet.watch(key));
     },
     attach(gate) {
       keySet.logTo(gate.logger);
@@ -173,6 +193,21 @@ export function profiledJwt(options: JwtOptions, profile: JwtProfile): Authentic
     check: () => keySet.check(),
     keyAge: () => keySet.age,
   };
+  verifiesOnce.set(authenticator.verify, {
+    isVolatile: holdsFunction([given.claims, given.require]),
+    async renew(token, standing) {
+      const hasKeys =
+        standing?.() !== "unsure" ||
+        (await keySet.check().then(
+          () => true,
+          () => false,
+        ));
+      const payload = peek(token, 1) as VerifiedToken["payload"] | undefined;
+      if (!payload || !hasKeys || standing?.() instanceof AuthError) return undefined;
+      return toVerified(payload, issuerOf(payload) as string, standing);
+    },
+  });
+  return authenticator;
 }
 
 /** The `typ` of the tokens that services send each other. */

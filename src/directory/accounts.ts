@@ -1,8 +1,9 @@
 import type { Account } from "../../gen/sallyport/v1/directory_pb.js";
+import { announceChange } from "../gate/stored-versions.js";
 import type { Auditor } from "../model/audit.js";
 import type { Enricher, GateContext } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
-import { type Caller, toAuthorization } from "../model/caller.js";
+import { type Caller, foldEmail, toAuthorization } from "../model/caller.js";
 import { parseStore, readStored, type Store, storeKey } from "../model/store.js";
 import { checkOptions, parseText } from "../options/parse.js";
 import { updateRecord } from "../stores/records.js";
@@ -33,9 +34,6 @@ export interface Accounts {
 }
 
 const COLLECTION = "accounts";
-
-/** Only ASCII is folded: Unicode's rules would let an address with a Kelvin sign pass for one with a K. */
-const foldEmail = (email: string) => email.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 
 function idOf({ issuer, subject, email }: AccountName): string {
   parseText("an account's issuer", issuer);
@@ -86,8 +84,7 @@ export function createAccounts(options: AccountsOptions): Accounts {
       call: ambient.getStore(),
       details,
     });
-    // Gates know callers by subject, so a change by email has them look everyone up again.
-    await store.revocations.invalidate(subject || undefined);
+    await announceChange(store, subject || undefined, subject ? { issuer } : { issuer, email });
   }
 
   const attach = (gate: GateContext) => {

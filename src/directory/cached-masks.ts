@@ -1,9 +1,10 @@
+import { MAX_SHARED_TTL, storedVersionOf } from "../gate/stored-versions.js";
+import { namesOf } from "../gate/versions.js";
 import { type Caller, toMask } from "../model/caller.js";
 import type { Deadline } from "../model/deadline.js";
 import { parseStore, type RecordStore, type Store } from "../model/store.js";
 import { checkOptions, type Duration, parseCount, parseDuration, parseFunction } from "../options/parse.js";
 import type { PermissionProvider } from "../policy/clause.js";
-import { generationOf, MAX_SHARED_TTL } from "../stores/records.js";
 import { callerKey, SubjectCache } from "./subject-cache.js";
 
 /** Options of `cachedMasks`. */
@@ -14,7 +15,7 @@ export interface CachedMasksOptions {
   readonly store?: Store;
   /** Keeps the masks of two providers apart in one store. */
   readonly name?: string;
-  /** The most masks in memory. Default 10,000. */
+  /** The most masks in memory. Default 100,000. */
   readonly max?: number;
 }
 
@@ -24,17 +25,17 @@ const COLLECTION = "masks";
 async function throughStore(
   records: RecordStore,
   key: string,
-  subject: string,
+  caller: Caller,
   ttl: number,
   load: () => Promise<bigint>,
 ) {
   const expiry = performance.now() + ttl;
-  const found = await Promise.all([records.get(COLLECTION, key), generationOf(records, subject)]).catch(
+  const found = await Promise.all([records.get(COLLECTION, key), storedVersionOf(records, namesOf(caller))]).catch(
     () => undefined,
   );
   if (!found) return load();
-  const [held, generation] = found;
-  const tag = `1:${generation}:`;
+  const [held, version] = found;
+  const tag = `1:${version}:`;
   const digits = held?.startsWith(tag) ? held.slice(tag.length) : "";
   if (/^\d{1,19}$/.test(digits)) return BigInt(digits);
   const mask = await load();
@@ -53,18 +54,17 @@ export function cachedMasks(provider: PermissionProvider, options: CachedMasksOp
   const ttl = parseDuration("cachedMasks: ttl", options.ttl ?? "1m", { max: MAX_SHARED_TTL });
   const name = options.name ?? "";
   const store = options.store && parseStore("cachedMasks: store", options.store);
-  const local = new SubjectCache<bigint>(store ? 0 : ttl, parseCount("cachedMasks: max", options.max ?? 10_000));
+  const local = new SubjectCache<bigint>(store ? 0 : ttl, parseCount("cachedMasks: max", options.max ?? 100_000));
   const cached = (caller: Caller, resource: string, deadline: Deadline) => {
     const key = callerKey(caller, resource, name);
-    const { subject } = caller.identity;
     const load = async () => toMask("a provider's answer", await provider(caller, resource, deadline));
-    return local.get(key, subject, deadline, () =>
-      store ? throughStore(store.records, key, subject, ttl, load) : load(),
+    return local.get(key, caller, deadline, () =>
+      store ? throughStore(store.records, key, caller, ttl, load) : load(),
     );
   };
-  const invalidate = (subject: string | undefined) => {
-    provider.invalidate?.(subject);
-    local.forget(subject);
+  const invalidate: PermissionProvider["invalidate"] = (...change) => {
+    local.invalidate(...change);
+    provider.invalidate?.(...change);
   };
   return Object.assign(cached, { invalidate, store: store ?? provider.store });
 }

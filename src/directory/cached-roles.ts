@@ -6,7 +6,7 @@ import { callerKey, SubjectCache } from "./subject-cache.js";
 
 /**
  * An enricher that adds the roles which `lookup` finds, asking for each tenant that the caller acts in. They are kept by
- * issuer, tenant and subject across all of a user's tokens: by default for `"5m"`, and for 10,000 users.
+ * issuer, tenant and subject across all of a user's tokens: by default for `"5m"`, and for 100,000 users.
  * `gate.invalidate` drops one subject's, or everyone's.
  */
 export function cachedRoles(
@@ -16,14 +16,11 @@ export function cachedRoles(
   parseFunction("cachedRoles: lookup", lookup);
   checkOptions("cachedRoles", options, ["ttl", "max"]);
   const ttl = parseDuration("cachedRoles: ttl", options.ttl ?? "5m");
-  const cache = new SubjectCache<string[]>(ttl, parseCount("cachedRoles: max", options.max ?? 10_000));
+  const cache = new SubjectCache<string[]>(ttl, parseCount("cachedRoles: max", options.max ?? 100_000));
   const enricher = async (caller: Caller, deadline: Deadline) => {
     answeredForTenant.add(caller).add(deadline);
     const load = async () => parseTexts("the roles looked up", await lookup(caller, deadline));
-    return { authorization: { roles: await cache.get(callerKey(caller), caller.identity.subject, deadline, load) } };
+    return { authorization: { roles: await cache.get(callerKey(caller), caller, deadline, load) } };
   };
-  return Object.assign(enricher, {
-    perTenant: true,
-    invalidate: (subject: string | undefined) => cache.forget(subject),
-  });
+  return Object.assign(enricher, { perTenant: true, invalidate: cache.invalidate.bind(cache) });
 }

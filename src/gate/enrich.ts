@@ -2,17 +2,17 @@ import { answeredForTenant, type Enricher, type Enrichment } from "../model/auth
 import {
   type AuthorizationInit,
   type Caller,
-  deriveCaller,
   mergeAuthorization,
   toAuthorization,
   toIdentity,
 } from "../model/caller.js";
-import { type Deadline, type MaybePromise, withDeadline } from "../model/deadline.js";
-import { AuthError, asAuthError } from "../model/errors.js";
+import { type Deadline, withDeadline } from "../model/deadline.js";
+import { asAuthError } from "../model/errors.js";
+import { deriveCaller } from "../model/verified-caller.js";
 import { checkOptions, parseEntries, parseTexts } from "../options/parse.js";
 
 /** What one run of the enrichers found. */
-interface Found {
+export interface Found {
   readonly caller: Caller;
   /** What the caller holds only while acting in a tenant. */
   readonly extras: readonly [tenant: string, AuthorizationInit][];
@@ -20,64 +20,13 @@ interface Found {
   readonly only?: string;
 }
 
-/** An enriched caller, as it is in each tenant that it belongs to. */
-export class Profile {
-  readonly #found: Found;
-  readonly #home: Caller;
-  #selected: Map<string, MaybePromise<Caller>> | undefined;
-
-  constructor(found: Found) {
-    const { caller, extras } = found;
-    this.#found = found;
-    this.#home = extras.length === 0 ? caller : actingIn(caller.identity.tenantId, found);
-  }
-
-  /** The caller in the tenant that a header asked for, or else in its own. `undefined` until that is looked up. */
-  in(tenant: string | undefined): MaybePromise<Caller> | undefined {
-    if (tenant === undefined) return this.#home;
-    const { caller, only = tenant } = this.#found;
-    const { tenantId, tenants } = caller.identity;
-    if (tenant === "" || (tenant !== tenantId && !tenants.includes(tenant))) throw new AuthError("TENANT_DENIED");
-    const known = this.#selected?.get(tenant);
-    return known ?? (tenant === only ? this.keep(tenant, actingIn(tenant, this.#found)) : undefined);
-  }
-
-  /** Remembers the caller in a tenant. Calls share a lookup that is under way, and a failed one is forgotten. */
-  keep(tenant: string, caller: MaybePromise<Caller>): MaybePromise<Caller> {
-    const selected = (this.#selected ?? new Map()).set(tenant, caller);
-    this.#selected = selected;
-    if (caller instanceof Promise) {
-      caller.then(
-        (found) => selected.set(tenant, found),
-        () => selected.delete(tenant),
-      );
-    }
-    return caller;
-  }
-}
-
-function actingIn(tenantId: string, { caller, extras }: Found): Caller {
+/** The caller with what it holds in one tenant. */
+export function actingIn(tenantId: string, { caller, extras }: Found): Caller {
   const held = extras.filter(([tenant]) => tenant === tenantId).map(([, extra]) => extra);
   return deriveCaller(caller, {
     identity: Object.freeze({ ...caller.identity, tenantId }),
     authorization: held.reduce(mergeAuthorization, caller.authorization),
   });
-}
-
-/** Enriches a caller, also for a selected `tenant`. The run for its home says which tenants it belongs to. */
-export async function enrich(
-  verified: Caller,
-  enrichers: readonly Enricher[],
-  timeout: number,
-  tenant?: string,
-): Promise<Profile> {
-  const home = await run(verified, enrichers, timeout);
-  const profile = new Profile(home);
-  if (tenant !== undefined && !profile.in(tenant)) {
-    const { caller, extras } = await run(verified, enrichers, timeout, tenant);
-    profile.keep(tenant, actingIn(tenant, { caller, extras: [...home.extras, ...extras] }));
-  }
-  return profile;
 }
 
 /** The enrichers that turned out to be `perTenant` without saying so. */
@@ -88,7 +37,12 @@ const isPerTenant = (enricher: Enricher) => enricher.perTenant || foundPerTenant
  * Runs enrichers in order. Each sees what the earlier ones added, so one that is `perTenant` makes the whole result
  * good for one tenant: `tenant`, or else the caller's own.
  */
-async function run(verified: Caller, enrichers: readonly Enricher[], timeout: number, tenant?: string): Promise<Found> {
+export async function enrich(
+  verified: Caller,
+  enrichers: readonly Enricher[],
+  timeout: number,
+  tenant?: string,
+): Promise<Found> {
   let caller = verified;
   const extras: [string, AuthorizationInit][] = [];
   const askedFor: string[] = [];
@@ -119,7 +73,7 @@ async function run(verified: Caller, enrichers: readonly Enricher[], timeout: nu
   }
   const acting = tenant ?? caller.identity.tenantId;
   // An answer is for another tenant, as when a later enricher gave the caller another home.
-  if (askedFor.some((name) => name !== acting)) return run(verified, enrichers, timeout, acting);
+  if (askedFor.some((name) => name !== acting)) return enrich(verified, enrichers, timeout, acting);
   return { caller, extras, only: askedFor[0] };
 }
 

@@ -6,11 +6,11 @@ import { type Duration, parseText, parseTimeout } from "../options/parse.js";
 import { anyShape } from "../policy/fields.js";
 import type { RoleDefinition } from "../policy/roles.js";
 import { compileRule, denialOf, firstFailure, type RuleInit } from "../policy/rule.js";
-import { nextGeneration } from "../stores/records.js";
 import { Core } from "./core.js";
 import { type Explanation, explain } from "./explain.js";
 import type { GateOptions } from "./options.js";
 import { type RevocationTarget, revoke } from "./revoke.js";
+import { announceChange } from "./stored-versions.js";
 
 /** A gate's role table. A change applies on this node at once, to cached callers and open streams too. */
 export interface Roles {
@@ -103,7 +103,13 @@ export function createGate(options: GateOptions): Gate {
       evaluate(caller, rule, message).catch((error) => {
         if (error.code === "permission_denied") {
           const { reason } = error;
-          core.record({ type: "denial", outcome: "failure", who: caller?.identity, call: ambient.getStore(), reason });
+          core.reporter.record({
+            type: "denial",
+            outcome: "failure",
+            who: caller?.identity,
+            call: ambient.getStore(),
+            reason,
+          });
         }
         throw error;
       }),
@@ -113,8 +119,7 @@ export function createGate(options: GateOptions): Gate {
     async invalidate(subject) {
       if (subject !== undefined) parseText("invalidate: subject", subject);
       try {
-        await nextGeneration(store.records, subject);
-        await store.revocations.invalidate(subject);
+        await announceChange(store, subject);
       } catch (error) {
         core.invalidate(subject);
         throw error;
@@ -131,9 +136,9 @@ export function createGate(options: GateOptions): Gate {
     stats() {
       const keyAges = authenticators.flatMap((authenticator) => authenticator.keyAge?.() ?? []);
       return {
-        cacheHits: core.callers.hits,
-        cacheMisses: core.callers.misses,
-        cachedCallers: core.callers.size,
+        cacheHits: core.credentials.hits,
+        cacheMisses: core.credentials.misses,
+        cachedCallers: core.credentials.size,
         openStreams: core.streams.size,
         revocationLag: core.revocations.lag,
         keyAge: keyAges.length === 0 ? undefined : Math.max(...keyAges),
@@ -160,7 +165,7 @@ function liveRoles(core: Core): Roles {
     table.change([[role, definition]]);
     core.rolesChanged();
     const details = { role, definition: JSON.stringify(definition ?? null) };
-    core.record({ type: "role_change", outcome: "success", call: ambient.getStore(), details });
+    core.reporter.record({ type: "role_change", outcome: "success", call: ambient.getStore(), details });
   };
   return {
     set: (name, definition) => change(name, definition ?? (null as never)),

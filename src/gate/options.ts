@@ -1,8 +1,6 @@
 import proxyaddr from "proxy-addr";
 import type { Auditor } from "../model/audit.js";
 import type { Authenticator, Enricher, GateContext } from "../model/authenticator.js";
-import type { Call } from "../model/call.js";
-import type { AuthError } from "../model/errors.js";
 import { type Logger, parseLogger } from "../model/logger.js";
 import { parseStore, type Store } from "../model/store.js";
 import { parseOrigins } from "../options/origins.js";
@@ -54,7 +52,7 @@ export interface GateOptions {
   readonly trustedProxies?: readonly string[];
   /** `false` turns `currentCaller()` off and saves its cost. */
   readonly ambient?: boolean;
-  /** Verified callers kept: by default 10,000, for `"1m"` each. */
+  /** How many callers are kept, by default 100,000, and how long a lookup for one is believed, by default `"1m"`. */
   readonly cache?: { readonly max?: number; readonly ttl?: Duration };
   /** Default 16 KiB. */
   readonly maxTokenBytes?: number;
@@ -66,18 +64,6 @@ export interface GateOptions {
   readonly dangerouslyFailOpen?: boolean;
   readonly logger?: Logger;
   readonly audit?: Auditor;
-}
-
-/** What the gate made of one call or message. */
-export interface Decision {
-  readonly call: Call;
-  /** The method or HTTP route as its rule names it, if there is a rule. */
-  readonly route: string | undefined;
-  /** `shadow` is a denial that was not enforced. It is reported in addition to the call's own outcome. */
-  readonly outcome: "allowed" | "refused" | "shadow";
-  readonly error: AuthError | undefined;
-  /** Milliseconds from the call's arrival. Only the decision on its headers has it. */
-  readonly duration: number | undefined;
 }
 
 /** A gate's options, checked. */
@@ -164,7 +150,7 @@ export function parseSettings(options: GateOptions): Settings {
     trustedOrigins: parseOrigins("trustedOrigins", options.trustedOrigins),
     isProxy: parseProxies(options.trustedProxies),
     ambient: parseFlag("ambient", options.ambient, true),
-    cacheMax: parseCount("cache.max", cache.max ?? 10_000),
+    cacheMax: parseCount("cache.max", cache.max ?? 100_000),
     cacheTtl: parseDuration("cache.ttl", cache.ttl ?? "1m", { min: 0 }),
     maxTokenBytes: parseCount("maxTokenBytes", options.maxTokenBytes ?? 16 * 1024),
     maxRevocationLag: parseDuration("maxRevocationLag", options.maxRevocationLag ?? "5s", { min: 100, max: 3_600_000 }),

@@ -1,14 +1,11 @@
 import { AuthError, describeError } from "../model/errors.js";
-import { type Revocation, reuseKey } from "../model/store.js";
+import { type Follower, reuseKey } from "../model/store.js";
 import { RevocationTable } from "../stores/revocation-table.js";
 import type { Settings } from "./options.js";
-import type { Revocable } from "./revocable.js";
+import { type Revocable, reasonForRevocation, revocationKeysOf } from "./revocable.js";
 
 /** What the rest of the gate does when the store announces a change. */
-interface Reactions {
-  revoked(revocations: readonly Revocation[]): void;
-  invalidated(subject: string | undefined): void;
-}
+type Reactions = Pick<Follower, "revoked" | "invalidated">;
 
 /** How long a call that arrives during start-up waits for the first snapshot. */
 const START_WAIT = 1000;
@@ -84,9 +81,10 @@ export class LiveRevocations {
   /** Throws if the credential is revoked, or if nobody can know. A known revocation holds through an outage. */
   assertClear(credential: Revocable): void {
     if (credential.clearAt !== this.#table.version) {
-      for (const { key, issuedAt, reason } of credential.keys) {
-        if (issuedAt > (this.#table.cutoff(key) ?? Number.NEGATIVE_INFINITY)) continue;
-        throw new AuthError(this.#table.cutoff(reuseKey(key)) ? "TOKEN_REUSED" : reason);
+      for (const key of revocationKeysOf(credential)) {
+        const cutoff = this.#table.cutoff(key);
+        const reason = cutoff === undefined ? undefined : reasonForRevocation(credential, key, cutoff);
+        if (reason) throw new AuthError(this.#table.cutoff(reuseKey(key)) ? "TOKEN_REUSED" : reason);
       }
       credential.clearAt = this.#table.version;
     }

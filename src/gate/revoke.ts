@@ -1,6 +1,7 @@
 import { ambient } from "../model/call.js";
-import { type Caller, credentialIdsOf } from "../model/caller.js";
+import type { Caller } from "../model/caller.js";
 import { REVOCATION_MARGIN, type Revocation, revocationKey } from "../model/store.js";
+import { credentialIdsOf } from "../model/verified-caller.js";
 import { checkOptions, type Duration, parseDuration, parseText } from "../options/parse.js";
 import { revokeSubject } from "../stores/revocation-order.js";
 import type { Core } from "./core.js";
@@ -48,5 +49,11 @@ export async function revoke(core: Core, given: RevocationTarget | Caller): Prom
   const { store } = core.settings;
   await (field === "subject" ? revokeSubject(store, revocation) : store.revocations.revoke([revocation]));
   const who = "identity" in given ? given.identity : { issuer, subject: target.subject };
-  core.record({ type: "revocation", outcome: "success", who, call: ambient.getStore(), details: { [field]: id } });
+  core.reporter.record({
+    type: "revocation",
+    outcome: "success",
+    who,
+    call: ambient.getStore(),
+    details: { [field]: id },
+  });
 }

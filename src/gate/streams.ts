@@ -1,85 +1,130 @@
 import { detached } from "../model/call.js";
-import type { Caller } from "../model/caller.js";
-import { andThen, type MaybePromise } from "../model/deadline.js";
+import { andThen } from "../model/deadline.js";
 import type { AuthError } from "../model/errors.js";
 import type { Revocation } from "../model/store.js";
-import { concerns } from "./callers.js";
-import type { Revocable } from "./revocable.js";
-
-type Outcome = MaybePromise<AuthError | undefined>;
-
-/** What the watcher needs of an admitted call. */
-interface Watched {
-  readonly entry: { readonly revocable: Revocable; readonly verified: Caller } | undefined;
-  lapsed(tolerant: boolean): AuthError | undefined;
-  reassess(reload: boolean): Outcome;
-  invalidated(): Outcome;
-}
+import { concurrencyLimit } from "./concurrency-limit.js";
+import { type Admitted, OpenStream, type Outcome } from "./open-stream.js";
+import type { Settings } from "./options.js";
+import { revocationKeysOf } from "./revocable.js";
+import { type Name, namesOf, type Versions } from "./versions.js";
 
 const SWEEP_INTERVAL = 200;
+/** Half of the gate's lookups, so that new calls keep the others. */
+const REVIEWS_AT_ONCE = 16;
+
+interface Watch {
+  readonly stream: OpenStream;
+  readonly end: (refusal: AuthError) => void;
+  /** The revocation keys and the names that it is filed under. */
+  readonly keys: Set<string>;
+  isQueued: boolean;
+}
 
 /**
- * Ends open streams whose credential or rule no longer holds. Revocations and changes act at once. Expiry, key
- * withdrawal and a lost store are found by one sweep, so a stream costs no timer and `setTimeout`'s limit is no matter.
+ * Finds the open streams that an event is about. A revocation or a named change reaches its own streams at once, through
+ * an index. Expiry, key withdrawal, a lost store and a change for everyone are found by one sweep, so a stream costs no
+ * timer and `setTimeout`'s limit is no matter.
  */
 export class OpenStreams {
-  readonly #streams = new Map<Watched, (refusal: AuthError) => void>();
-  readonly #byKey = new Map<string, Set<Watched>>();
+  readonly #settings: Settings;
+  readonly #versions: Versions;
+  readonly #watches = new Map<Admitted, Watch>();
+  readonly #byKey = new Map<string, Set<Watch>>();
+  readonly #reviews = concurrencyLimit(REVIEWS_AT_ONCE);
   #sweeping: NodeJS.Timeout | undefined;
 
-  get size(): number {
-    return this.#streams.size;
+  constructor(settings: Settings, versions: Versions) {
+    this.#settings = settings;
+    this.#versions = versions;
   }
 
-  /** `pending` is a decision on the stream that is still to be acted on. */
-  add(stream: Watched, end: (refusal: AuthError) => void, pending: Outcome): () => void {
-    this.#streams.set(stream, end);
-    for (const { key } of stream.entry?.revocable.keys ?? []) {
-      this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<Watched>()).add(stream));
-    }
+  get size(): number {
+    return this.#watches.size;
+  }
+
+  /** Calls `end`, once and never in this turn, if the stream must stop. Returns what to call when it has closed. */
+  add(call: Admitted, end: (refusal: AuthError) => void): () => void {
+    const watch = {
+      stream: new OpenStream(call, this.#settings, this.#versions),
+      end,
+      keys: new Set<string>(),
+      isQueued: false,
+    };
+    this.#watches.set(call, watch);
+    this.#file(watch, [...revocationKeysOf(call.entry), ...namesOf(call.caller)]);
     // The timer would otherwise keep this first stream's context, and so its caller, for as long as it runs.
     this.#sweeping ??= detached(() => setInterval(() => this.sweep(), SWEEP_INTERVAL).unref());
-    if (pending) Promise.resolve(pending).then((refusal) => this.#end(stream, refusal));
-    return () => this.#remove(stream);
+    const outcome = call.checkStillValid(true) ?? (call.isStale() ? this.review(call) : undefined);
+    if (outcome) Promise.resolve(outcome).then((refusal) => this.#end(watch, refusal));
+    return () => this.#remove(watch);
+  }
+
+  /** Decides on a call again after a change. One that is not an open stream has nothing more to it. */
+  review(call: Admitted): Outcome {
+    const watch = this.#watches.get(call);
+    if (!watch) return call.decideAgain();
+    return andThen(watch.stream.review(), (refusal) => {
+      // The lookup may have given the caller another email address.
+      if (this.#watches.has(call)) this.#file(watch, namesOf(call.caller));
+      return refusal;
+    });
   }
 
   sweep(): void {
-    for (const stream of this.#streams.keys()) this.#end(stream, stream.lapsed(false));
+    for (const watch of this.#watches.values()) {
+      if (this.#end(watch, watch.stream.check()) || watch.isQueued || !watch.stream.call.isStale()) continue;
+      watch.isQueued = true;
+      this.#reviews(async () => {
+        await this.#reviewNow(watch);
+        watch.isQueued = false;
+      });
+    }
   }
 
   revoked(revocations: readonly Revocation[]): void {
-    if (this.#streams.size === 0) return;
+    if (this.#watches.size === 0) return;
     for (const { key } of revocations) {
-      for (const stream of this.#byKey.get(key) ?? []) this.#end(stream, stream.lapsed(false));
+      for (const watch of this.#byKey.get(key) ?? []) this.#end(watch, watch.stream.check());
     }
+  }
+
+  changed(name: Name | undefined): void {
+    for (const watch of (name && this.#byKey.get(name)) || []) this.#reviewNow(watch);
   }
 
   rolesChanged(): void {
-    for (const stream of this.#streams.keys()) andThen(stream.reassess(false), (refusal) => this.#end(stream, refusal));
+    for (const watch of this.#watches.values()) this.#reviewNow(watch);
   }
 
-  invalidated(subject: string | undefined): void {
-    for (const stream of this.#streams.keys()) {
-      if (!stream.entry || !concerns(subject, stream.entry.verified)) continue;
-      andThen(stream.invalidated(), (refusal) => this.#end(stream, refusal));
+  #reviewNow(watch: Watch): unknown {
+    const { stream } = watch;
+    if (!this.#watches.has(stream.call)) return undefined;
+    return andThen(stream.check() ?? this.review(stream.call), (refusal) => this.#end(watch, refusal));
+  }
+
+  #file(watch: Watch, keys: readonly string[]): void {
+    for (const key of keys) {
+      watch.keys.add(key);
+      this.#byKey.set(key, (this.#byKey.get(key) ?? new Set<Watch>()).add(watch));
     }
   }
 
-  #end(stream: Watched, refusal: AuthError | undefined): void {
-    const end = refusal && this.#streams.get(stream);
-    if (!end) return;
-    this.#remove(stream);
-    end(refusal);
+  /** Says whether there was a refusal. */
+  #end(watch: Watch, refusal: AuthError | undefined): boolean {
+    if (refusal && this.#remove(watch)) watch.end(refusal);
+    return refusal !== undefined;
   }
 
-  #remove(stream: Watched): void {
-    if (!this.#streams.delete(stream)) return;
-    for (const { key } of stream.entry?.revocable.keys ?? []) {
+  #remove(watch: Watch): boolean {
+    if (!this.#watches.delete(watch.stream.call)) return false;
+    for (const key of watch.keys) {
       const sharing = this.#byKey.get(key);
-      if (sharing?.delete(stream) && sharing.size === 0) this.#byKey.delete(key);
+      if (sharing?.delete(watch) && sharing.size === 0) this.#byKey.delete(key);
     }
-    if (this.#streams.size > 0) return;
-    clearInterval(this.#sweeping);
-    this.#sweeping = undefined;
+    if (this.#watches.size === 0) {
+      clearInterval(this.#sweeping);
+      this.#sweeping = undefined;
+    }
+    return true;
   }
 }

@@ -20,6 +20,8 @@ export interface KeyOptions {
 export class KeySet {
   readonly #local: Key[] = [];
   readonly #remote: RemoteKeys[] = [];
+  /** All callers of one key share its function. */
+  readonly #watchers = new WeakMap<Key, () => Standing>();
 
   /** Without keys, `issuer` is discovered. `use` is the JWK `use` of signature keys, where it is not `sig`. */
   constructor(name: string, options: KeyOptions, context: { now: () => number; issuer?: string; use?: string }) {
@@ -63,7 +65,12 @@ export class KeySet {
   watch(key: Key): (() => Standing) | undefined {
     if (this.#local.includes(key)) return undefined;
     const owner = this.#remote.find((remote) => remote.has(key));
-    return () => (owner?.has(key) ? owner.standing : new AuthError("KEY_UNKNOWN", { cause: "the key was withdrawn" }));
+    const watcher = owner && this.#watchers.get(key);
+    if (watcher) return watcher;
+    const standing = () =>
+      owner?.has(key) ? owner.standing : new AuthError("KEY_UNKNOWN", { cause: "the key was withdrawn" });
+    this.#watchers.set(key, standing);
+    return standing;
   }
 
   /** The age of the oldest remote keys, in milliseconds. */

@@ -5,7 +5,7 @@ import type { AuthorizationInit, Caller, Claims, CredentialIds, IdentityInit } f
 import type { Deadline } from "./deadline.js";
 import type { AuthError } from "./errors.js";
 import type { Logger } from "./logger.js";
-import type { Store } from "./store.js";
+import type { InvalidationScope, Store } from "./store.js";
 
 /**
  * Where a credential is found. A `prefix` is a scheme such as `Bearer`, in any letter case, followed by a space.
@@ -64,7 +64,7 @@ export interface Authenticator {
   accepts?(credential: string): boolean;
   /** Refuses by returning `undefined` or throwing an `AuthError`. Any other throw is an internal error. */
   verify(credential: string, deadline: Deadline): Verified | undefined | Promise<Verified | undefined>;
-  /** Shortens the gate's cache lifetime. With `"0s"`, every call is verified on its own. */
+  /** Has it asked again sooner than `cache.ttl`. With `"0s"`, every call is verified on its own. */
   readonly cacheFor?: Duration;
   /** The clock that `expiresAt` is read by. */
   readonly clock?: Clock;
@@ -107,8 +107,22 @@ export interface Enricher {
   /** Called once by each gate that uses it. */
   attach?(gate: GateContext): void;
   /** Told when the gate forgets a subject, or everyone, so that it can drop a cache of its own. */
-  invalidate?(subject: string | undefined): void;
+  invalidate?(subject: string | undefined, scope?: InvalidationScope): void;
 }
 
 /** The arguments of enricher calls that were answered for one tenant. It shows `perTenant` through a wrapper. */
 export const answeredForTenant: WeakSet<Caller | Deadline> = new WeakSet();
+
+/** Spares a token that has been verified a second check of its signature. */
+export interface Renewal {
+  /** Set where the user's own functions map the claims, so that the caller may change while the token does not. */
+  readonly isVolatile: boolean;
+  /** Reads the token again, after waiting for keys that are due. `undefined` if it has to be verified after all. */
+  renew?(token: string, standing: Verified["standing"]): Promise<Verified | undefined>;
+}
+
+/**
+ * The `verify` functions that check nothing but a JWT, whose verdict therefore lasts until `exp` or until `standing`
+ * withdraws it. A user's function that wraps one of them is not in here, and is asked again.
+ */
+export const verifiesOnce: WeakMap<Authenticator["verify"], Renewal> = new WeakMap();

@@ -153,7 +153,7 @@ export function mergeAuthorization(base: Authorization, init: AuthorizationInit 
 }
 
 /** Freezes plain objects and lists all the way down. It keeps its own stack, since claims can nest deeply. */
-function deepFreeze<T>(root: T): T {
+export function deepFreeze<T>(root: T): T {
   const pending: unknown[] = [root];
   const seen = new Set<unknown>();
   while (pending.length > 0) {
@@ -167,16 +167,6 @@ function deepFreeze<T>(root: T): T {
   return root;
 }
 
-/** `Object.freeze` does not stop a date's setters. */
-class FrozenDate extends Date {}
-for (const setter of Object.getOwnPropertyNames(Date.prototype).filter((name) => name.startsWith("set"))) {
-  Object.defineProperty(FrozenDate.prototype, setter, {
-    value() {
-      throw new TypeError("a caller cannot be changed");
-    },
-  });
-}
-
 /** What revocation knows a credential by. */
 export interface CredentialIds {
   /** The token's own id (`jti`). */
@@ -187,55 +177,9 @@ export interface CredentialIds {
   readonly issuedAt?: Date;
 }
 
-/** A caller that the library made. Its credential's ids are private, so that a copy does not pass for it. */
-class VerifiedCaller implements Caller {
-  readonly identity: Identity;
-  readonly authorization: Authorization;
-  readonly claims: Claims;
-  readonly expiresAt: Date | undefined;
-  readonly #ids: CredentialIds | undefined;
-
-  constructor(
-    identity: Identity,
-    authorization: Authorization,
-    claims: Claims,
-    expiresAt: Date | undefined,
-    ids?: CredentialIds,
-  ) {
-    this.identity = identity;
-    this.authorization = authorization;
-    this.claims = claims;
-    this.expiresAt = expiresAt;
-    this.#ids = ids;
-    Object.freeze(this);
-  }
-
-  static idsOf(caller: Caller): CredentialIds | undefined {
-    return typeof caller === "object" && #ids in caller ? caller.#ids : undefined;
-  }
-}
-
-/** Builds a frozen caller from messages that `toIdentity` and `toAuthorization` made. */
-export function createCaller(parts: Caller, { tokenId, sessionId, issuedAt }: CredentialIds = {}): Caller {
-  const expiresAt = parts.expiresAt && Object.freeze(new FrozenDate(parts.expiresAt.getTime()));
-  const ids = { tokenId, sessionId, issuedAt };
-  return new VerifiedCaller(parts.identity, parts.authorization, deepFreeze(parts.claims), expiresAt, ids);
-}
-
-/** The ids of the credential behind a caller, or `undefined` for an object that the library did not make. */
-export function credentialIdsOf(caller: Caller): CredentialIds | undefined {
-  return VerifiedCaller.idsOf(caller);
-}
-
-/** A copy of a caller with other messages. It stays tied to the same credential. */
-export function deriveCaller(caller: Caller, changes: Pick<Caller, "identity" | "authorization">): Caller {
-  return new VerifiedCaller(
-    changes.identity,
-    changes.authorization,
-    caller.claims,
-    caller.expiresAt,
-    credentialIdsOf(caller),
-  );
+/** Only ASCII is folded: Unicode's rules would let an address with a Kelvin sign pass for one with a K. */
+export function foldEmail(email: string): string {
+  return email.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 }
 
 /** The refusal for a caller whose credential has run out. */

@@ -26,11 +26,20 @@ export interface Revocation {
   readonly ttl: number;
 }
 
+/**
+ * Says more exactly whom an invalidation is about: the subject at one `issuer`, or, in place of everyone, the callers
+ * with one `email`. Whoever drops it invalidates more than it must, and is still right.
+ */
+export interface InvalidationScope {
+  readonly issuer: string;
+  readonly email?: string;
+}
+
 /** Keeps a node's copy of the revocations. Changes may arrive twice and in any order. */
 export interface Follower {
   revoked(revocations: readonly Revocation[]): void;
   /** What is cached about this subject, or about everyone, is out of date. */
-  invalidated(subject: string | undefined): void;
+  invalidated(subject: string | undefined, scope?: InvalidationScope): void;
   /** Every change up to this `performance.now()` time has been delivered. */
   current(asOf: number): void;
   /** The store cannot be followed just now. It keeps trying. */
@@ -49,7 +58,8 @@ export interface RevocationStore {
    */
   revoke(revocations: readonly Revocation[]): Promise<void>;
   has(key: string): Promise<boolean>;
-  invalidate(subject: string | undefined): Promise<void>;
+  /** Tells every follower. Pass `scope` on to them if you can. */
+  invalidate(subject: string | undefined, scope?: InvalidationScope): Promise<void>;
   /** Delivers all live revocations and then each change, reporting `current` about every `interval` ms. */
   follow(follower: Follower, interval: number): { stop(): void };
   /**
@@ -135,9 +145,11 @@ export async function storeCall<T>(timeout: number, work: () => Promise<T>): Pro
   }
 }
 
-/** A 22-character key for a list of texts. JSON keeps the parts apart, and the hash keeps users' text out of keys. */
+export const STORE_KEY_LENGTH = 22;
+
+/** A key for a list of texts. JSON keeps the parts apart, and the hash keeps users' text out of keys. */
 export function storeKey(...parts: string[]): string {
-  return hash("sha256", JSON.stringify(parts), "base64url").slice(0, 22);
+  return hash("sha256", JSON.stringify(parts), "base64url").slice(0, STORE_KEY_LENGTH);
 }
 
 export function revocationKey(kind: "token" | "session" | "subject", issuer: string, id: string): string {

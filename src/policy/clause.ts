@@ -2,7 +2,7 @@ import type { Rule } from "../../gen/sallyport/v1/rule_pb.js";
 import type { Caller } from "../model/caller.js";
 import type { Deadline, MaybePromise } from "../model/deadline.js";
 import type { Reason } from "../model/errors.js";
-import type { Store } from "../model/store.js";
+import type { InvalidationScope, Store } from "../model/store.js";
 import type { RequestShape } from "./fields.js";
 import type { RoleTable } from "./roles.js";
 
@@ -17,7 +17,7 @@ export type Check = (caller: Caller, message: any, deadline: Deadline) => boolea
 export interface PermissionProvider {
   (caller: Caller, resource: string, deadline: Deadline): bigint | Promise<bigint>;
   /** Told, on every node, when the gate forgets a subject or everyone, so that it can drop a cache in memory. */
-  invalidate?(subject: string | undefined): void;
+  invalidate?(subject: string | undefined, scope?: InvalidationScope): void;
   /** The store that it caches in. The gate must use the same one. */
   readonly store?: Store;
 }

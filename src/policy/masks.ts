@@ -31,7 +31,7 @@ export function chainMasks(...providers: PermissionProvider[]): PermissionProvid
     }
     return 0n;
   };
-  chain.invalidate = (subject) => void providers.map((provider) => provider.invalidate?.(subject));
+  chain.invalidate = (...change) => void providers.map((provider) => provider.invalidate?.(...change));
   const stores = providers.flatMap(({ store }) => store ?? []);
   if (new Set(stores).size > 1) throw new TypeError("chainMasks: the providers must cache in the same store");
   return Object.assign(chain, { store: stores[0] });

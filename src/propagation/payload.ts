@@ -8,8 +8,9 @@ import {
 } from "../../gen/sallyport/v1/identity_pb.js";
 import { actClaim, claimedActors } from "../model/actors.js";
 import type { Verified } from "../model/authenticator.js";
-import { type Caller, type Claims, credentialIdsOf, toAuthorization, toIdentity } from "../model/caller.js";
+import { type Caller, type Claims, toAuthorization, toIdentity } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
+import { credentialIdsOf } from "../model/verified-caller.js";
 import { isRecord } from "../options/parse.js";
 
 /** The longest that a service token may live, in milliseconds. */
@@ -47,7 +48,7 @@ export function delegationClaims(caller: Caller, authorization: Authorization): 
     credential: {
       jti: tokenId,
       sid: sessionId,
-      iat_ms: issuedAt?.getTime(),
+      iat_ms: issuedAt,
       exp_ms: expiresAt?.getTime(),
       act: actClaim(claimedActors(caller)),
     },

@@ -5,9 +5,10 @@ import { createSigner, type Jwks } from "../keys/signer.js";
 import { actClaim } from "../model/actors.js";
 import { type AuthorizationLimit, compileLimit } from "../model/authorization-limit.js";
 import { ambient, currentCaller, REQUEST_ID_HEADER } from "../model/call.js";
-import { type Caller, credentialIdsOf, expiryOf } from "../model/caller.js";
+import { type Caller, expiryOf } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
+import { credentialIdsOf, toDelegate } from "../model/verified-caller.js";
 import { type Clock, checkOptions, type Duration, parseClock, parseDuration, parseText } from "../options/parse.js";
 import type { Principal } from "./call-as.js";
 import { delegationClaims, MAX_SERVICE_TTL } from "./payload.js";
@@ -91,6 +92,10 @@ export function createServiceIdentity(options: ServiceIdentityOptions): ServiceI
     if (principal !== "self" && !(caller && credentialIdsOf(caller))) {
       throw new TypeError('a call is made for "self" or for a caller from a gate; a copy could not be revoked');
     }
+    return andThen(caller && toDelegate(caller), (current) => tokenOf(audience, current, narrowing));
+  };
+
+  function tokenOf(audience: string, caller: Caller | undefined, narrowing: Narrowing): MaybePromise<string> {
     const tokens = minted.get(caller ?? identity) ?? new Map();
     const key = `${narrowing.id}\n${audience}`;
     const known = tokens.get(key);
@@ -102,7 +107,7 @@ export function createServiceIdentity(options: ServiceIdentityOptions): ServiceI
       () => tokens.delete(key),
     );
     return fresh.token;
-  };
+  }
 
   const identity: ServiceIdentity = {
     async tokenFor(audience, principal, tokenOptions = {}) {

@@ -4,7 +4,7 @@ import { ALGORITHMS } from "../keys/key.js";
 import { type KeyOptions, KeySet } from "../keys/key-set.js";
 import { peek, verifyToken } from "../keys/verify.js";
 import { SERVICE_ISSUER } from "../model/actors.js";
-import type { Authenticator, Verified } from "../model/authenticator.js";
+import { type Authenticator, type Verified, verifiesOnce } from "../model/authenticator.js";
 import { type AuthorizationLimit, compileLimit, underCeiling } from "../model/authorization-limit.js";
 import { type AuthorizationInit, type Claims, toAuthorization } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
@@ -109,7 +109,7 @@ export function trustedServices(options: TrustedServicesOptions): Authenticator 
   const services = new Map(entries.map(([name, service]) => [name, compileService(name, service, now, enrichUsers)]));
   const all = [...services.values()];
 
-  return {
+  const authenticator: Authenticator = {
     name: SERVICE_ISSUER,
     clock: now,
     clockTolerance: `${tolerance}ms`,
@@ -150,4 +150,6 @@ export function trustedServices(options: TrustedServicesOptions): Authenticator 
       return ages.length === 0 ? undefined : Math.max(...ages);
     },
   };
+  verifiesOnce.set(authenticator.verify, { isVolatile: false });
+  return authenticator;
 }

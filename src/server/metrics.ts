@@ -1,5 +1,5 @@
 import { coreOf, type Gate, type GateStats } from "../gate/gate.js";
-import type { Decision } from "../gate/options.js";
+import type { Decision } from "../gate/reporter.js";
 import { parseFunction } from "../options/parse.js";
 
 type Labels = Record<string, string>;
@@ -29,7 +29,8 @@ const seconds = (ms: number | undefined) => (ms === undefined ? undefined : ms /
  * lists and from the names of rules, never from a caller or a request.
  */
 export function recordMetrics(gate: Gate, meter: Meter): () => void {
-  const { observers, settings } = coreOf(gate);
+  const { reporter, settings } = coreOf(gate);
+  const { observers } = reporter;
   parseFunction("recordMetrics: meter.createCounter", meter?.createCounter);
   const decisions = meter.createCounter("sallyport.decisions", { description: "Decisions made", unit: "{decision}" });
   const durations = meter.createHistogram("sallyport.decision.duration", {

@@ -95,7 +95,7 @@ export function memoryStore(): Store {
         followers.revoked(all);
       },
       has: async (key) => revoked.cutoff(key) !== undefined,
-      invalidate: async (subject) => followers.invalidated(subject),
+      invalidate: async (...change) => followers.invalidated(...change),
       follow(follower) {
         followers.add(follower);
         follower.revoked([...revoked.entries()]);

@@ -4,12 +4,11 @@ import {
   type AuthorizationInit,
   type Caller,
   type Claims,
-  createCaller,
-  credentialIdsOf,
   type IdentityInit,
   toAuthorization,
   toIdentity,
 } from "../model/caller.js";
+import { createCaller, credentialIdsOf } from "../model/verified-caller.js";
 import { checkOptions, isRecord, parseFunction } from "../options/parse.js";
 
 /** Whom tests get when they name nobody. The `.test` domain never resolves (RFC 6761). */

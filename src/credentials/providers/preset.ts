@@ -45,6 +45,7 @@ export function preset<Options extends PresetOptions>(
       require: [...require, ...(defaults.require ?? [])],
     },
     { name, ...profile },
+    options,
   );
 }
 

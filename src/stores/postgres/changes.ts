@@ -1,4 +1,5 @@
-import type { Revocation } from "../../model/store.js";
+import type { InvalidationScope, Revocation } from "../../model/store.js";
+import { writeScope } from "../followers.js";
 import { lock, type Sql } from "./transaction.js";
 
 /**
@@ -15,6 +16,8 @@ export interface Change {
   readonly kind: string;
   /** JSON: a list of `[key, cutoff, expiry]` when `revoked`, a subject or null when `invalidated`. */
   readonly value: string;
+  /** The scope of an invalidation. */
+  readonly scope?: string;
   /** The server's time, in Unix milliseconds. */
   readonly now: string;
 }
@@ -57,9 +60,11 @@ const REVOKE = `
   SELECT ${NEXT_POSITION}, 'revoked', ${AS_JSON} FROM saved HAVING count(*) > 0
   RETURNING position, id, value, ${NOW}`;
 
-const INVALIDATE = `
-  INSERT INTO sallyport_changes (position, kind, value) VALUES (${NEXT_POSITION}, 'invalidated', $1)
-  RETURNING position, id`;
+const APPEND = `
+  INSERT INTO sallyport_changes (position, kind, value) VALUES (${NEXT_POSITION}, $1, $2) RETURNING position, id`;
+
+/** A scope is an entry just before its invalidation, of the one kind that a node of version 0.1 skips. */
+const SCOPE = "started";
 
 const SNAPSHOT = `
   SELECT ${AS_JSON} AS value, max(key) AS last, ${NOW} FROM (
@@ -67,7 +72,7 @@ const SNAPSHOT = `
   ) AS page HAVING count(*) > 0`;
 
 const READ = `
-  SELECT position, id, kind, CASE WHEN position > $1 THEN value END AS value, ${NOW}
+  SELECT position, id, kind, CASE WHEN position > $1 OR kind = '${SCOPE}' THEN value END AS value, ${NOW}
   FROM sallyport_changes WHERE position >= $1 ORDER BY position LIMIT $2`;
 
 /** $1 to $3: a cursor and a key. No row unless the log runs on from the cursor, in kinds that this version knows. */
@@ -77,7 +82,7 @@ const COUNT = `
   ) END) AS count
   FROM sallyport_changes WHERE position >= $1
   HAVING bool_or(position = $1 AND id = $2) AND count(*) = max(position) - $1 + 1
-    AND bool_and(kind IN ('revoked', 'invalidated'))`;
+    AND bool_and(kind IN ('revoked', 'invalidated', '${SCOPE}'))`;
 
 const MISSING = `
   SELECT id FROM unnest($1::bigint[], $2::uuid[]) AS given (position, id)
@@ -103,9 +108,10 @@ export async function revoke(
   return (await sql<Change>(REVOKE, [...columns, mode === "restore"]))[0];
 }
 
-export async function invalidate(sql: Sql, subject: string | undefined): Promise<Cursor> {
+export async function invalidate(sql: Sql, subject: string | undefined, scope?: InvalidationScope): Promise<Cursor> {
   await lock(sql, CHANGES_LOCK);
-  const [entry] = await sql<Cursor>(INVALIDATE, [JSON.stringify(subject ?? null)]);
+  if (scope) await sql(APPEND, [SCOPE, writeScope(scope)]);
+  const [entry] = await sql<Cursor>(APPEND, ["invalidated", JSON.stringify(subject ?? null)]);
   return entry as Cursor;
 }
 
@@ -129,7 +135,10 @@ export async function snapshotPage(
 export async function changesAfter(sql: Sql, cursor: Cursor, limit: number): Promise<Change[] | undefined> {
   const rows = await sql<Change>(READ, [cursor.position, limit + 1]);
   const isWhole = rows.every(({ position }, index) => Number(position) === Number(cursor.position) + index);
-  return isWhole && rows[0]?.id === cursor.id ? rows.slice(1) : undefined;
+  if (!isWhole || rows[0]?.id !== cursor.id) return undefined;
+  return rows
+    .slice(1)
+    .map((row, before) => (rows[before]?.kind === SCOPE ? { ...row, scope: rows[before].value } : row));
 }
 
 /** The ids of those entries that the log does not have. */

@@ -101,7 +101,7 @@ export class Feed {
     const changes = await this.#ask((sql) => changesAfter(sql, cursor, LOG_PAGE));
     if (!changes) throw new BrokenLog();
     for (const change of changes) {
-      deliver(this.#follower, change.kind, change.value, () => revocationsIn(change));
+      deliver(this.#follower, change, () => revocationsIn(change));
       this.#cursor = { position: change.position, id: change.id };
     }
     if (changes.length < LOG_PAGE) this.#follower.current(asked);

@@ -63,10 +63,10 @@ export function postgresStore(pool: PostgresPool, options: PostgresOptions = {})
           if (found.length > 0) await confirmEarlierWrites(sql);
           return found.length > 0;
         }),
-      async invalidate(subject) {
-        const write = (sql: Sql) => invalidate(sql, subject);
+      async invalidate(...change) {
+        const write = (sql: Sql) => invalidate(sql, ...change);
         recent.add(await database.run(write), write);
-        followers.invalidated(subject);
+        followers.invalidated(...change);
       },
       follow(follower, interval) {
         followers.add(follower);

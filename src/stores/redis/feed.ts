@@ -6,7 +6,10 @@ import { Connection } from "./connection.js";
 import { databaseOf, duplicate, unref } from "./duplicate.js";
 import { MENDED, SNAPSHOT, STATUS } from "./revocation-scripts.js";
 
-type LogEntry = [id: string, fields: [_: "prev", previous: string, kind: string, value: string]];
+type LogEntry = [
+  id: string,
+  fields: [_: "prev", previous: string, kind: string, value: string, _?: "scope", scope?: string],
+];
 type Status = [head: string, era: string, lostAfter: string, evictionPolicy: string];
 
 const PAGE = 100;
@@ -148,9 +151,9 @@ export class Feed {
       );
       const entries = (reply?.[0]?.[1] ?? []) as LogEntry[];
       if (entries.length === 0) return;
-      for (const [id, [, previous, kind, value]] of entries) {
+      for (const [id, [, previous, kind, value, , scope]] of entries) {
         if (previous !== this.#cursor) return this.#lostTrack();
-        deliver(this.#follower, kind, value, () => own.revocationsIn(JSON.parse(value)));
+        deliver(this.#follower, { kind, value, scope }, () => own.revocationsIn(JSON.parse(value)));
         this.#cursor = this.#completeTo = id;
       }
       if (entries.length < PAGE) this.#current(own, asked);

@@ -7,8 +7,8 @@ local function head()
   local last = redis.call('XREVRANGE', log, '+', '-', 'COUNT', 1)[1]
   return last and last[1] or ''
 end
-local function append(kind, value)
-  local id = redis.call('XADD', log, 'MAXLEN', '~', 10000, '*', 'prev', head(), kind, value)
+local function append(...)
+  local id = redis.call('XADD', log, 'MAXLEN', '~', 10000, '*', 'prev', head(), ...)
   keep(log, 86400000)
   return id
 end
@@ -116,7 +116,8 @@ return changed`);
 export const IS_REVOKED: string = query(`${WITNESS} return revocation(ARGV[2]) and 1 or isWhole() and 0 or -1`);
 
 /** ARGV: the subject or null, as JSON. */
-export const INVALIDATE: string = script(`${LOG} append('invalidated', ARGV[2]) return 1`);
+/** Takes the subject, and then any further field of the entry with its value. */
+export const INVALIDATE: string = script(`${LOG} append('invalidated', unpack(ARGV, 2)) return 1`);
 
 /** The id of the last log entry. A log always has one, so that its loss shows. */
 export const MARK: string = query(`${LOG} return start()`);

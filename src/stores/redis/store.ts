@@ -1,7 +1,7 @@
 import { AuthError, describeError } from "../../model/errors.js";
 import { type Store, type StoredSession, storeCall } from "../../model/store.js";
 import { checkOptions, parseCount } from "../../options/parse.js";
-import { Followers } from "../followers.js";
+import { Followers, writeScope } from "../followers.js";
 import { limitStore } from "../limits.js";
 import { type Connection, connect, type RedisClient, type RedisOptions } from "./connection.js";
 import { Feed } from "./feed.js";
@@ -63,9 +63,11 @@ export function redisStore(client: RedisClient, options: RedisStoreOptions = {})
         await confirmed(undefined);
       },
       has: (key) => ask(IS_REVOKED, [key]),
-      async invalidate(subject) {
-        await redis.run(INVALIDATE, [JSON.stringify(subject ?? null)], true);
-        followers.invalidated(subject);
+      async invalidate(...change) {
+        const [subject, scope] = change;
+        const fields = scope ? ["scope", writeScope(scope)] : [];
+        await redis.run(INVALIDATE, [JSON.stringify(subject ?? null), ...fields], true);
+        followers.invalidated(...change);
       },
       follow(follower, interval) {
         followers.add(follower);

@@ -1,0 +1,168 @@
+import { detached } from "../model/call.js";
+import type { Caller } from "../model/caller.js";
+import { andThen, type MaybePromise } from "../model/deadline.js";
+import { AuthError } from "../model/errors.js";
+import { type Origin, withOrigin } from "../model/verified-caller.js";
+import type { ConcurrencyLimit } from "./concurrency-limit.js";
+import { actingIn, enrich, type Found } from "./enrich.js";
+import type { Entry } from "./entry.js";
+import type { Settings } from "./options.js";
+import type { Versions } from "./versions.js";
+
+interface Parts {
+  readonly settings: Settings;
+  readonly versions: Versions;
+  readonly lookups: ConcurrencyLimit;
+}
+
+/** One enrichment of a credential: its caller at home, and in each tenant that calls have selected. */
+class Profile implements Origin {
+  readonly cache: EnrichmentCache;
+  readonly entry: Entry;
+  readonly asOf: number;
+  /** By the verifier's clock. */
+  readonly until: number;
+  home!: MaybePromise<Caller>;
+  /** Kept only if it says something about tenants. */
+  found: Found | undefined;
+  selected: Map<string, MaybePromise<Caller>> | undefined;
+
+  constructor(cache: EnrichmentCache, entry: Entry, asOf: number, until: number) {
+    this.cache = cache;
+    this.entry = entry;
+    this.asOf = asOf;
+    this.until = until;
+  }
+
+  delegate(caller: Caller): MaybePromise<Caller> {
+    return this.cache.delegate(this, caller);
+  }
+}
+
+/** Enriches verified callers, again after `cache.ttl` or a change. Calls share a lookup, and a failed one is forgotten. */
+export class EnrichmentCache {
+  readonly #parts: Parts;
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  /**
+   * An entry's caller in the tenant that a header asked for, or else in its own. After a change for everyone, the lookup
+   * waits its turn: up to `timeout`, or, for a stream, as long as it takes.
+   */
+  callerIn(entry: Entry, tenant: string | undefined, isStream = false): MaybePromise<Caller> {
+    const { settings, versions, lookups } = this.#parts;
+    const profile = entry.profile as Profile | undefined;
+    if (!entry.mayEnrich || settings.enrichers.length === 0) return this.#unenriched(entry, tenant);
+    if (profile?.entry === entry && entry.verifier.now() < profile.until) {
+      const caller = tenant === undefined ? profile.home : profile.selected?.get(tenant);
+      if (caller && !(caller instanceof Promise) && !this.#isStale(profile, caller)) return caller;
+    }
+    const lookUp = () =>
+      versions
+        .lookUp(
+          () => this.#lookUp(entry, tenant),
+          (found) => found.caller,
+        )
+        .then(({ caller, isMember }) => (isMember ? caller : Promise.reject(new AuthError("TENANT_DENIED"))));
+    return profile && versions.everyone > profile.asOf
+      ? lookups(lookUp, isStream ? undefined : settings.timeout)
+      : lookUp();
+  }
+
+  /** The caller to sign a service token for. It stays in the tenant that it acted in, wherever its home is now. */
+  delegate({ entry, asOf }: Profile, held: Caller): MaybePromise<Caller> {
+    entry.isDelegated = true;
+    if (!this.#parts.versions.isStale(held, asOf)) return held;
+    const { tenantId } = held.identity;
+    // An enricher that called a service as the current caller would wait for itself.
+    const callerIn = (tenant?: string) => detached(() => this.callerIn(entry, tenant));
+    return andThen(callerIn(), (home) => (home.identity.tenantId === tenantId ? home : callerIn(tenantId)));
+  }
+
+  #unenriched(entry: Entry, tenant: string | undefined): Caller {
+    const caller = entry.verified;
+    if (tenant === undefined) return caller;
+    if (!belongsTo(caller, tenant)) throw new AuthError("TENANT_DENIED");
+    let profile = entry.profile as Profile | undefined;
+    if (profile?.entry !== entry) entry.profile = profile = new Profile(this, entry, entry.asOf, 0);
+    profile.selected ??= new Map();
+    if (!profile.selected.has(tenant)) profile.selected.set(tenant, actingIn(tenant, { caller, extras: [] }));
+    return profile.selected.get(tenant) as Caller;
+  }
+
+  /** A tenant's caller also rests on the lookup for home, which may have gone by another email address. */
+  #isStale({ home, asOf }: Profile, caller: Caller): boolean {
+    const { versions } = this.#parts;
+    return (
+      versions.isStale(caller, asOf) || (caller !== home && !(home instanceof Promise) && versions.isStale(home, asOf))
+    );
+  }
+
+  #lookUp(entry: Entry, tenant: string | undefined): MaybePromise<{ caller: Caller; asOf: number; isMember: boolean }> {
+    const profile = this.#profileOf(entry, tenant);
+    const { asOf } = profile;
+    return andThen(profile.home, (home) => {
+      if (tenant === undefined || !belongsTo(home, tenant))
+        return { caller: home, asOf, isMember: tenant === undefined };
+      return andThen(this.#select(profile, home, tenant), (caller) => ({ caller, asOf, isMember: true }));
+    });
+  }
+
+  /** The latest enrichment if it can serve, done or under way, and else a new one. */
+  #profileOf(entry: Entry, tenant: string | undefined): Profile {
+    const { settings, versions } = this.#parts;
+    const { verifier, verified } = entry;
+    const previous = entry.profile as Profile | undefined;
+    const now = verifier.now();
+    if (previous?.entry === entry && (previous.home instanceof Promise ? verifier.ttl > 0 : now < previous.until)) {
+      const caller = tenant === undefined ? previous.home : previous.selected?.get(tenant);
+      if (!this.#isStale(previous, caller && !(caller instanceof Promise) ? caller : verified)) return previous;
+    }
+    const profile = new Profile(this, entry, versions.latest, now + verifier.ttl);
+    entry.profile = profile;
+    profile.home = enrich(verified, settings.enrichers, settings.timeout).then(
+      (found) => {
+        const { caller, extras, only } = found;
+        if (extras.length > 0 || only !== undefined) profile.found = found;
+        profile.home = withOrigin(extras.length === 0 ? caller : actingIn(caller.identity.tenantId, found), profile);
+        return profile.home;
+      },
+      (error) => {
+        // The one before is out of date, and is kept to say whether the next attempt must wait its turn.
+        if (entry.profile === profile) entry.profile = previous?.home instanceof Promise ? undefined : previous;
+        throw error;
+      },
+    );
+    return profile;
+  }
+
+  #select(profile: Profile, home: Caller, tenant: string): MaybePromise<Caller> {
+    profile.selected ??= new Map();
+    const { selected, found = { caller: home, extras: [] }, entry } = profile;
+    const known = selected.get(tenant);
+    if (known) return known;
+    const keep = (inTenant: Found) => {
+      const caller = withOrigin(actingIn(tenant, inTenant), profile);
+      selected.set(tenant, caller);
+      return caller;
+    };
+    const { only = tenant } = found;
+    if (tenant === only) return keep(found);
+    const { enrichers, timeout } = this.#parts.settings;
+    const loading = enrich(entry.verified, enrichers, timeout, tenant).then(
+      ({ caller, extras }) => keep({ caller, extras: [...found.extras, ...extras] }),
+      (error) => {
+        selected.delete(tenant);
+        throw error;
+      },
+    );
+    selected.set(tenant, loading);
+    return loading;
+  }
+}
+
+function belongsTo({ identity: { tenantId, tenants } }: Caller, tenant: string): boolean {
+  return tenant !== "" && (tenant === tenantId || tenants.includes(tenant));
+}

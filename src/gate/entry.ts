@@ -1,0 +1,91 @@
+import { type Authenticator, type Renewal, type Verified, verifiesOnce } from "../model/authenticator.js";
+import { claimsOf } from "../model/authorization-limit.js";
+import { type Caller, toAuthorization, toIdentity } from "../model/caller.js";
+import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
+import { createCaller } from "../model/verified-caller.js";
+import { parseClock, parseDuration, parseText } from "../options/parse.js";
+import { packRevocationKeys, type Revocable } from "./revocable.js";
+import type { Source } from "./sources.js";
+
+/** An authenticator with its options checked. Times are in milliseconds. */
+export interface Verifier {
+  readonly authenticator: Authenticator;
+  readonly now: () => number;
+  readonly tolerance: number;
+  /** How long a lookup for one of its credentials is believed. */
+  readonly ttl: number;
+  /** Set for our own JWT authenticators. */
+  readonly renewal: Renewal | undefined;
+  /** Whether its verdict follows from the token alone, so that neither `ttl` nor a change has it asked again. */
+  readonly isFixed: boolean;
+}
+
+export function toVerifier(authenticator: Authenticator, cacheTtl: number): Verifier {
+  const name = `authenticators: ${authenticator.name}`;
+  const { clock, clockTolerance = "0s", cacheFor = `${cacheTtl}ms` } = authenticator;
+  const renewal = verifiesOnce.get(authenticator.verify);
+  return {
+    authenticator,
+    now: parseClock(`${name}: clock`, clock),
+    tolerance: parseDuration(`${name}: clockTolerance`, clockTolerance, { min: 0, max: MAX_CLOCK_TOLERANCE }),
+    ttl: Math.min(parseDuration(`${name}: cacheFor`, cacheFor, { min: 0 }), cacheTtl),
+    renewal,
+    isFixed: renewal?.isVolatile === false,
+  };
+}
+
+/** A verified credential. The credential's own text is not kept. */
+export interface Entry extends Revocable {
+  readonly source: Source;
+  readonly verifier: Verifier;
+  /** The caller before enrichment. */
+  readonly verified: Caller;
+  readonly standing: Verified["standing"];
+  readonly used: Verified["used"];
+  readonly mayEnrich: boolean;
+  /** The version when its verification began. */
+  readonly asOf: number;
+  /** When new calls stop being served from it, by the verifier's clock. */
+  cachedUntil: number;
+  /** Its latest enrichment, which only `EnrichmentCache` reads. */
+  profile: unknown;
+  /** Whether a service token has been signed for its caller. */
+  isDelegated: boolean;
+}
+
+export function expiresAt({ verified }: Entry): number {
+  return verified.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
+}
+
+/** Checks what an authenticator answered, since that may be the user's own. It was asked at `started`, by its clock. */
+export function toEntry(result: Verified, source: Source, verifier: Verifier, asOf: number, started: number): Entry {
+  const { identity, tokenId, sessionId, standing, used } = result;
+  if (tokenId) parseText("tokenId", tokenId);
+  if (sessionId) parseText("sessionId", sessionId);
+  const parts = {
+    identity: toIdentity(
+      identity.issuer === undefined ? { ...identity, issuer: verifier.authenticator.name } : identity,
+    ),
+    authorization: toAuthorization(result.authorization),
+    claims: claimsOf(result),
+    expiresAt: result.expiresAt,
+  };
+  const verified = createCaller(parts, result);
+  const signedUntil = verifier.isFixed ? (verified.claims.exp as number) * 1000 : 0;
+  const end = verified.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
+  return {
+    source,
+    verifier,
+    verified,
+    // Binding keeps the whole result in memory, and our own functions do not need it.
+    standing: verifier.renewal ? standing : standing?.bind(result),
+    used: used?.bind(result),
+    mayEnrich: result.enrich !== false,
+    revocationKeys: packRevocationKeys(verified),
+    clearAt: -1,
+    asOf,
+    cachedUntil: Math.min(end, Math.max(started + verifier.ttl, signedUntil)),
+    profile: undefined,
+    isDelegated: false,
+  };
+}

@@ -1,0 +1,107 @@
+import { isDeepStrictEqual } from "node:util";
+import { SERVICE_ISSUER } from "../model/actors.js";
+import type { Caller } from "../model/caller.js";
+import { andThen, type MaybePromise } from "../model/deadline.js";
+import { AuthError } from "../model/errors.js";
+import type { Entry } from "./entry.js";
+import type { Settings } from "./options.js";
+import { type Name, nameIn, type Versions } from "./versions.js";
+
+/** A refusal, or `undefined` to carry on. It is a promise only when there is something to wait for. */
+export type Outcome = MaybePromise<AuthError | undefined>;
+
+/** What a stream needs of the call that was admitted. */
+export interface Admitted {
+  readonly entry: Entry;
+  readonly caller: Caller;
+  readonly asOf: number;
+  checkStillValid(tolerant: boolean): AuthError | undefined;
+  isStale(): boolean;
+  decideAgain(): Outcome;
+  refuse(error: unknown): AuthError;
+}
+
+/** Whether a service speaks for this caller. What it asserted cannot be looked up here. */
+function isAsserted({ identity: { issuer, subject, actors } }: Caller): boolean {
+  return actors.length > 1 || (actors.length === 1 && !(issuer === SERVICE_ISSUER && subject === actors[0]));
+}
+
+/** The names that a gate knows a caller by when it has only a service token to go on. */
+function namesInToken({ identity: { subject, email, issuer } }: Caller): Name[] {
+  return [nameIn(subject), nameIn(undefined, { issuer, email })].filter((name) => name !== undefined);
+}
+
+/** Keeps one admitted stream valid, as its credential ages and its caller changes. */
+export class OpenStream {
+  readonly call: Admitted;
+  readonly #settings: Settings;
+  readonly #versions: Versions;
+  readonly #openedAt: number;
+  /** When a service's word stops counting, by the verifier's clock. */
+  readonly #assertedUntil: number;
+
+  constructor(call: Admitted, settings: Settings, versions: Versions) {
+    this.call = call;
+    this.#settings = settings;
+    this.#versions = versions;
+    this.#openedAt = versions.latest;
+    this.#assertedUntil = this.#mayPredateChange()
+      ? Number(call.entry.verified.claims.exp) * 1000
+      : Number.POSITIVE_INFINITY;
+  }
+
+  /** Why the stream must end now, if it must. It looks nothing up. */
+  check(): AuthError | undefined {
+    const { call } = this;
+    const refusal = call.checkStillValid(false);
+    const { verified, verifier } = call.entry;
+    if (refusal || !isAsserted(verified)) return refusal;
+    const hasChanged = this.#versions.latest > this.#openedAt && this.#lastChangeTo(verified) > this.#openedAt;
+    return hasChanged || verifier.now() >= this.#assertedUntil
+      ? call.refuse(new AuthError("CALLER_CHANGED"))
+      : undefined;
+  }
+
+  /** Applies the rule to the caller as it is now. */
+  review(): Outcome {
+    const { caller, asOf } = this.call;
+    return andThen(this.call.decideAgain(), (refusal) => {
+      const announcing = this.#announce(caller, asOf);
+      return (
+        announcing?.then(
+          () => refusal,
+          (error) => refusal ?? this.call.refuse(error),
+        ) ?? refusal
+      );
+    });
+  }
+
+  #lastChangeTo(caller: Caller): number {
+    return this.#versions.named(namesInToken(caller), caller.identity.issuer);
+  }
+
+  /**
+   * The signing service may hear of a change up to `maxRevocationLag` after this gate does, and reuses its tokens. A
+   * stream whose token is that close to a change lasts only as long as the token.
+   */
+  #mayPredateChange(): boolean {
+    const { verified, verifier } = this.call.entry;
+    if (!isAsserted(verified)) return false;
+    const age = verifier.now() - Number(verified.claims.iat) * 1000;
+    const surelyKnown = performance.now() - age - verifier.tolerance - this.#settings.maxRevocationLag;
+    return Math.max(this.#lastChangeTo(verified), this.#versions.forgotten) > surelyKnown;
+  }
+
+  /**
+   * A change for everyone ends no stream at the services that this one calls. So when a lookup shows that a caller whom
+   * it spoke for has really changed, it tells them by name.
+   */
+  #announce(before: Caller, asOf: number): Promise<void> | undefined {
+    const { entry, caller } = this.call;
+    if (!entry.isDelegated || this.#lastChangeTo(before) > asOf) return undefined;
+    const { identity, authorization } = before;
+    if (isDeepStrictEqual([identity, authorization], [caller.identity, caller.authorization])) return undefined;
+    entry.isDelegated = false;
+    return this.#settings.store.revocations.invalidate(identity.subject, { issuer: identity.issuer });
+  }
+}

@@ -1,0 +1,126 @@
+import { LRUCache } from "lru-cache";
+import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
+import { type Caller, type Claims, type CredentialIds, deepFreeze } from "./caller.js";
+import type { MaybePromise } from "./deadline.js";
+
+/** What the library knows of a caller beyond its fields. */
+interface Provenance extends Pick<CredentialIds, "tokenId" | "sessionId"> {
+  /** In Unix milliseconds. */
+  readonly issuedAt: number | undefined;
+  /** The addresses that enrichers have replaced. Earlier enrichers may have looked the caller up by them. */
+  readonly formerEmails?: readonly string[];
+}
+
+/** The lookup that an enriched caller came from. */
+export interface Origin {
+  /** The caller as it is now, for a service token: looked up again if it has changed since. */
+  delegate(caller: Caller): MaybePromise<Caller>;
+}
+
+/** A caller that the library made. Its credential's ids are private, so that a copy does not pass for it. */
+class VerifiedCaller implements Caller {
+  readonly identity: Caller["identity"];
+  readonly authorization: Authorization;
+  readonly claims: Claims;
+  readonly expiresAt: Date | undefined;
+  readonly #provenance: Provenance | undefined;
+  readonly #origin: Origin | undefined;
+
+  constructor(
+    messages: Messages,
+    claims: Claims,
+    expiresAt: Date | undefined,
+    provenance?: Provenance,
+    origin?: Origin,
+  ) {
+    this.identity = messages.identity;
+    this.authorization = messages.authorization;
+    this.claims = claims;
+    this.expiresAt = expiresAt;
+    this.#provenance = provenance;
+    this.#origin = origin;
+    Object.freeze(this);
+  }
+
+  static provenanceOf(caller: Caller): Provenance | undefined {
+    return typeof caller === "object" && #provenance in caller ? caller.#provenance : undefined;
+  }
+
+  static originOf(caller: Caller): Origin | undefined {
+    return #origin in caller ? caller.#origin : undefined;
+  }
+}
+
+type Messages = Pick<Caller, "identity" | "authorization">;
+
+/** `Object.freeze` does not stop a date's setters. */
+class FrozenDate extends Date {}
+for (const setter of Object.getOwnPropertyNames(Date.prototype).filter((name) => name.startsWith("set"))) {
+  Object.defineProperty(FrozenDate.prototype, setter, {
+    value() {
+      throw new TypeError("a caller cannot be changed");
+    },
+  });
+}
+
+/** Frozen parts that many callers have in common, by their content. Sharing them is much of what keeps a caller small. */
+const commonParts = new LRUCache<string, object>({ maxSize: 500_000, sizeCalculation: (_, key) => key.length + 100 });
+
+function shared<T extends object>(key: string, make: () => T): T {
+  const known = commonParts.get(key) as T | undefined;
+  if (known) return known;
+  const made = make();
+  commonParts.set(key, made);
+  return made;
+}
+
+/** Selectors, masks, groups and grants tend to be one user's own, so an authorization with any of them is not shared. */
+function withSharedAuthorization({ identity, authorization }: Messages): Messages {
+  const { roles, permissions, scopes, groupAdmin, selectors, masks, groups, grants } = authorization;
+  if (groups.length + grants.length + Object.keys(selectors).length + Object.keys(masks).length > 0)
+    return { identity, authorization };
+  return {
+    identity,
+    authorization: shared(JSON.stringify([roles, permissions, scopes, groupAdmin]), () => authorization),
+  };
+}
+
+/** Builds a frozen caller from messages that `toIdentity` and `toAuthorization` made. */
+export function createCaller(parts: Caller, { tokenId, sessionId, issuedAt }: CredentialIds = {}): Caller {
+  const end = parts.expiresAt?.getTime();
+  const expiresAt = end === undefined ? undefined : shared(`${end}`, () => Object.freeze(new FrozenDate(end)));
+  const provenance = { tokenId, sessionId, issuedAt: issuedAt?.getTime() };
+  return new VerifiedCaller(withSharedAuthorization(parts), deepFreeze(parts.claims), expiresAt, provenance);
+}
+
+/** A copy of a caller with other messages. It stays tied to the same credential. */
+export function deriveCaller(caller: Caller, changes: Messages): Caller {
+  const { email } = caller.identity;
+  const kept = credentialIdsOf(caller);
+  const isReplaced = kept && email !== "" && email !== changes.identity.email;
+  const provenance = isReplaced ? { ...kept, formerEmails: emailsOf(caller) } : kept;
+  return new VerifiedCaller(changes, caller.claims, caller.expiresAt, provenance);
+}
+
+/** The copy of an enriched caller that is cached and given to handlers. */
+export function withOrigin(caller: Caller, origin: Origin): Caller {
+  const { claims, expiresAt } = caller;
+  return new VerifiedCaller(withSharedAuthorization(caller), claims, expiresAt, credentialIdsOf(caller), origin);
+}
+
+/** The ids of the credential behind a caller, or `undefined` for an object that the library did not make. */
+export function credentialIdsOf(caller: Caller): Provenance | undefined {
+  return VerifiedCaller.provenanceOf(caller);
+}
+
+/** A caller's email address, with any that enrichers have replaced. */
+export function emailsOf(caller: Caller): readonly string[] {
+  const { email } = caller.identity;
+  const former = credentialIdsOf(caller)?.formerEmails ?? [];
+  return email ? [...former, email] : former;
+}
+
+/** The caller to speak for in a service token. A handler may have held on to one from before a change. */
+export function toDelegate(caller: Caller): MaybePromise<Caller> {
+  return VerifiedCaller.originOf(caller)?.delegate(caller) ?? caller;
+}
