@@ -38,9 +38,9 @@ export async function mintTokens(count, alg, privateKey, extra = () => ({})) {
   return tokens.map((token) => Buffer.from(token).toString("latin1"));
 }
 
-/** Our side, with everything on: a role rule with inheritance, enrichment, and revocation through Redis. */
+/** Our side, with everything on: a role rule with inheritance, enrichment, and revocation through Redis if it is given. */
 export async function ourGate({ keys, redisUrl, namespace, ...options }) {
-  const client = new Redis(redisUrl);
+  const client = redisUrl && new Redis(redisUrl);
   const rule = { anyRole: ["viewer"] };
   const gate = createGate({
     authenticators: [jwt({ issuer, audience, keys })],
@@ -50,9 +50,9 @@ export async function ourGate({ keys, redisUrl, namespace, ...options }) {
       identity: { displayName: identity.subject },
       authorization: { roles: ["member"] },
     }),
-    store: redisStore(client, { namespace }),
+    store: client && redisStore(client, { namespace }),
     ...options,
   });
   await gate.ready("2m");
-  return { gate, close: () => gate.close().then(() => client.disconnect()) };
+  return { gate, close: () => gate.close().then(() => client?.disconnect()) };
 }

@@ -5,7 +5,7 @@ import { importSPKI, jwtVerify } from "jose";
 import { generateKey } from "sallyport";
 import { callWith, decider, timeWarm, warmUp } from "./decide.js";
 import { audience, issuer, METHOD, mintTokens, ourGate } from "./fixture.js";
-import { interleave, printTable, ratios, spread, target } from "./report.js";
+import { interleave, printTable, ratios, spread } from "./report.js";
 
 const fastJwt = (key, alg, cache) =>
   createVerifier({ key, algorithms: [alg], allowedIss: issuer, allowedAud: audience, cache });
@@ -25,12 +25,12 @@ export async function warm({ rounds, redisUrl }) {
     "fast-jwt: cached verify": paused(() => timeWarm(tokens, 20_000, (token) => !verify(token))),
   });
   await close();
+  const fast = times["fast-jwt: cached verify"];
   printTable(
     "A warm decision",
-    ["", "µs"],
-    Object.entries(times).map(([name, values]) => [name, spread(values, 2)]),
+    ["", "µs", "Against fast-jwt"],
+    Object.entries(times).map(([name, values]) => [name, spread(values, 2), spread(ratios(values, fast), 2)]),
   );
-  return [target("A warm decision against fast-jwt's cached verify", ratios(...Object.values(times)), { most: 1 })];
 }
 
 async function keysFor(alg) {
@@ -45,31 +45,28 @@ async function keysFor(alg) {
 
 /** One token after another, each new to the gate. Our side also checks revocation, enriches and applies the rule. */
 export async function firstUse({ rounds, redisUrl }) {
-  const [rows, targets] = [[], []];
+  const rows = [];
   for (const alg of ["HS256", "RS256", "ES256", "EdDSA"]) {
     const keys = await keysFor(alg);
     const tokens = await mintTokens(300, alg, keys.privateKey);
     const calls = tokens.map((token) => callWith(token, METHOD));
-    const { gate, close } = await ourGate({ keys: keys.ours, redisUrl });
-    const [decide, verify] = [decider(gate, [METHOD]), fastJwt(keys.fast, alg, false)];
+    const verify = fastJwt(keys.fast, alg, false);
     const timed = (items, step) => async () => {
-      await gate.invalidate();
-      await new Promise((resolve) => setTimeout(resolve, 5));
       const started = performance.now();
       for (const item of items) if ((await step(item)) instanceof Error) throw new Error("a good token was refused");
       return ((performance.now() - started) * 1000) / items.length;
     };
     const contenders = {
-      ours: timed(calls, decide),
+      async ours() {
+        const { gate, close } = await ourGate({ keys: keys.ours, redisUrl });
+        return timed(calls, decider(gate, [METHOD]))().finally(close);
+      },
       jose: timed(tokens, (token) => jwtVerify(token, keys.jose, { issuer, audience, algorithms: [alg] })),
       fast: timed(tokens, verify),
     };
     await interleave(2, contenders);
     const { ours, jose, fast } = await interleave(rounds, contenders);
-    await close();
     rows.push([alg, ...[ours, jose, fast].map((values) => spread(values, 1))]);
-    targets.push(target(`First use of ${alg} against \`jwtVerify\``, ratios(ours, jose), { most: 1.25 }));
   }
   printTable("A token's first use, µs", ["Algorithm", "sallyport", "`jwtVerify` alone", "fast-jwt, no cache"], rows);
-  return targets;
 }

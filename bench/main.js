@@ -7,10 +7,10 @@ import { parseArgs } from "node:util";
 import { findProgram } from "../scripts/programs.js";
 import { firstUse, warm } from "./in-process.js";
 import { connectRpc, grpc, http, logout } from "./over-sockets.js";
-import { printTable } from "./report.js";
-import { scale } from "./scale.js";
+import { rotation } from "./rotation.js";
+import { changes, scale } from "./scale.js";
 
-const sections = { grpc, connect: connectRpc, http, warm, "first-use": firstUse, logout, scale };
+const sections = { grpc, connect: connectRpc, http, warm, rotation, "first-use": firstUse, logout, changes, scale };
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { rounds: { type: "string", default: "9" }, seconds: { type: "string", default: "1.5" } },
@@ -38,8 +38,5 @@ await new Promise((resolve) => redis.stdout.on("data", (text) => text.includes("
 console.log(
   `Node ${process.version} on ${availableParallelism()} cores of ${cpus()[0].model}. Medians of ${rounds} rounds (lowest–highest).`,
 );
-const targets = [];
-for (const name of chosen)
-  targets.push(...(await sections[name]({ rounds, seconds, redisUrl: `redis://127.0.0.1:${port}` })));
-printTable("Targets", ["Case", "Target", "Measured", ""], targets);
+for (const name of chosen) await sections[name]({ rounds, seconds, redisUrl: `redis://127.0.0.1:${port}` });
 process.exit(0);

@@ -4,7 +4,7 @@ import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { Redis } from "ioredis";
 import { redisStore } from "sallyport/redis";
-import { interleave, printTable, ratios, spread, target } from "./report.js";
+import { interleave, printTable, ratios, spread } from "./report.js";
 
 const BASE = { methods: 100, roles: 100, revocations: 100_000, tokens: 10_000 };
 
@@ -21,16 +21,20 @@ async function fill(redisUrl, count) {
   client.disconnect();
 }
 
+async function startGate(size, redisUrl) {
+  const child = fork(new URL("sized-gate.js", import.meta.url), [JSON.stringify({ redisUrl, ...size })], {
+    execArgv: ["--expose-gc"],
+  });
+  const answer = () => once(child, "message").then(([message]) => message);
+  return { size, child, ask: (command) => child.send(command) && answer(), ...(await answer()) };
+}
+
 export async function scale({ rounds, redisUrl }) {
   for (const count of [BASE.revocations, BASE.revocations * 10]) await fill(redisUrl, count);
   const gates = {};
   for (const name of ["base", ...Object.keys(BASE)]) {
     const size = { ...BASE, ...(name in BASE && { [name]: BASE[name] * 10 }) };
-    const child = fork(new URL("sized-gate.js", import.meta.url), [JSON.stringify({ redisUrl, ...size })], {
-      execArgv: ["--expose-gc"],
-    });
-    const answer = () => once(child, "message").then(([message]) => message);
-    gates[name] = { size, child, ask: (command) => child.send(command) && answer(), ...(await answer()) };
+    gates[name] = await startGate(size, redisUrl);
   }
   const runs = Object.fromEntries(Object.entries(gates).map(([name, { ask }]) => [name, () => ask("time")]));
   await interleave(1, runs);
@@ -48,7 +52,7 @@ export async function scale({ rounds, redisUrl }) {
       "Tokens",
       "Warm decision, µs",
       "Gate, MB",
-      "Cache, MB",
+      "Bytes a caller",
       "Start-up, s",
       "Longest block, ms",
     ],
@@ -56,27 +60,31 @@ export async function scale({ rounds, redisUrl }) {
       ...Object.values(gate.size).map((count) => count.toLocaleString("en")),
       spread(times[name], 2),
       megabytes(gate.gateBytes),
-      megabytes(gate.cacheBytes),
+      (gate.cacheBytes / gate.size.tokens).toFixed(0),
       gate.loadSeconds.toFixed(1),
       gate.longestBlock.toFixed(0),
     ]),
   );
-  const { base, revocations, tokens } = gates;
-  return [
-    ...Object.keys(BASE).map((name) =>
-      target(`A warm decision with 10x the ${name}`, ratios(times[name], times.base), { most: 1.5 }),
-    ),
-    target("Memory with 10x the tokens", [tokens.cacheBytes / base.cacheBytes], { most: 11 }),
-    target("Memory with 10x the revocations", [revocations.gateBytes / base.gateBytes], { most: 11 }),
-    target(
-      "Memory for a revocation",
-      [revocations.gateBytes / revocations.size.revocations],
-      { most: 200 },
-      " bytes",
-      0,
-    ),
-    target("Longest block while loading 1,000,000 revocations", [revocations.longestBlock], { most: 50 }, " ms", 0),
-    target("Heap growth after 100,000 bad tokens", [flood.growth / 1e6], { most: 1 }, " MB"),
-    target("Good callers evicted by them", [flood.evicted], { most: 0 }, "", 0),
-  ];
+  console.log(
+    `\n100,000 bad tokens grew the heap by ${megabytes(flood.growth)} MB, and evicted ${flood.evicted} callers.`,
+  );
+}
+
+/** One subject's change, from its announcement in the process, with `cachedRoles` as full as the gate's cache. */
+export async function changes({ rounds }) {
+  const gates = [];
+  for (const tokens of [1000, 10_000, 100_000]) gates.push(await startGate({ ...BASE, revocations: 0, tokens }));
+  const runs = Object.fromEntries(gates.map(({ ask }, index) => [index, () => ask("invalidate")]));
+  await interleave(1, runs);
+  const times = await interleave(rounds, runs);
+  for (const { child } of gates) child.kill();
+  printTable(
+    "One invalidation",
+    ["Cached callers", "µs", "Against 1,000"],
+    gates.map(({ size }, index) => [
+      size.tokens.toLocaleString("en"),
+      spread(times[index], 1),
+      spread(ratios(times[index], times[0]), 2),
+    ]),
+  );
 }

@@ -2,6 +2,7 @@
 import { randomBytes } from "node:crypto";
 import { monitorEventLoopDelay } from "node:perf_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
+import { cachedRoles } from "sallyport";
 import { callWith, decider, timeWarm, warmUp } from "./decide.js";
 import { issuer, mintTokens, ourGate } from "./fixture.js";
 
@@ -35,7 +36,8 @@ const { gate } = await ourGate({
     ]),
   ),
   rules: Object.fromEntries(paths.map((path) => [path, { permissions: ["orders:read"] }])),
-  cache: { max: tokens, ttl: "1h" },
+  ...(!redisUrl && { enrich: cachedRoles(() => ["member"], { ttl: "1h" }) }),
+  cache: { ttl: "1h" },
   maxRevocationLag: "1m",
 });
 const loadSeconds = (performance.now() - started) / 1000;
@@ -55,6 +57,17 @@ const commands = {
     await gate.revoke({ issuer, tokenId: "someone else's" });
     const from = (batches++ * 10_000) % tokens;
     return timeWarm(calls.slice(from, from + 10_000), 10_000, decide);
+  },
+  async invalidate() {
+    const started = performance.now();
+    for (let n = 0; n < 200; n++) await gate.invalidate(`user-${(batches++ * 7919) % tokens}`);
+    const each = ((performance.now() - started) * 1000) / 200;
+    // So that the cache is full and fresh for the next.
+    await warmUp(
+      decide,
+      range(200, (n) => calls[(batches - 1 - n) % tokens]),
+    );
+    return each;
   },
   async flood() {
     const [before, { cacheHits }] = [await heap(), gate.stats()];

@@ -25,6 +25,7 @@ import {
   toList,
 } from "../options/parse.js";
 import { type ClaimMapping, compileClaims, LOGIN_TIME_CLAIM, type RequiredClaim } from "./claims.js";
+import { commonClaims } from "./common-claims.js";
 
 /** Options of `jwt`. */
 export interface JwtOptions extends KeyOptions {
@@ -153,11 +154,13 @@ export function profiledJwt(
   const mapClaims = compileClaims(name, options.claims, options.require, options.ceiling);
   const issuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
   let unwarned: GateContext | undefined;
-  const toVerified = (payload: VerifiedToken["payload"], from: string, standing: Verified["standing"]) =>
-    Object.assign(mapClaims(payload, from), {
-      expiresAt: allowExpired ? undefined : new Date(payload.exp * 1000),
-      standing,
-    });
+  const share = commonClaims();
+
+  function toVerified(payload: VerifiedToken["payload"], from: string, standing: Verified["standing"]): Verified {
+    const verified = mapClaims(payload, from);
+    share(verified.claims as Record<string, unknown>);
+    return Object.assign(verified, { expiresAt: allowExpired ? undefined : new Date(payload.exp * 1000), standing });
+  }
 
   const authenticator: Authenticator = {
     name: issuer,

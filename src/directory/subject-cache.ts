@@ -51,6 +51,6 @@ export class SubjectCache<V> {
   }
 
   #isStale({ names, asOf }: Slot<V>, caller: Caller): boolean {
-    return this.#versions.isStale(caller, asOf) || this.#versions.of(names) > asOf;
+    return this.#versions.isStale(caller, asOf) || this.#versions.isStale(names, asOf);
   }
 }

@@ -5,7 +5,7 @@ import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
 import type { Entry } from "./entry.js";
 import type { Settings } from "./options.js";
-import { type Name, nameIn, type Versions } from "./versions.js";
+import { type Change, type Name, nameIn, type Versions } from "./versions.js";
 
 /** A refusal, or `undefined` to carry on. It is a promise only when there is something to wait for. */
 export type Outcome = MaybePromise<AuthError | undefined>;
@@ -56,7 +56,7 @@ export class OpenStream {
     const refusal = call.checkStillValid(false);
     const { verified, verifier } = call.entry;
     if (refusal || !isAsserted(verified)) return refusal;
-    const hasChanged = this.#versions.latest > this.#openedAt && this.#lastChangeTo(verified) > this.#openedAt;
+    const hasChanged = this.#versions.latest > this.#openedAt && this.#lastChangeTo(verified).version > this.#openedAt;
     return hasChanged || verifier.now() >= this.#assertedUntil
       ? call.refuse(new AuthError("CALLER_CHANGED"))
       : undefined;
@@ -76,8 +76,8 @@ export class OpenStream {
     });
   }
 
-  #lastChangeTo(caller: Caller): number {
-    return this.#versions.named(namesInToken(caller), caller.identity.issuer);
+  #lastChangeTo(caller: Caller): Change {
+    return this.#versions.lastTo(namesInToken(caller), caller.identity.issuer);
   }
 
   /**
@@ -89,7 +89,7 @@ export class OpenStream {
     if (!isAsserted(verified)) return false;
     const age = verifier.now() - Number(verified.claims.iat) * 1000;
     const surelyKnown = performance.now() - age - verifier.tolerance - this.#settings.maxRevocationLag;
-    return Math.max(this.#lastChangeTo(verified), this.#versions.forgotten) > surelyKnown;
+    return Math.max(this.#lastChangeTo(verified).heardAt, this.#versions.forgotten.heardAt) > surelyKnown;
   }
 
   /**
@@ -98,7 +98,7 @@ export class OpenStream {
    */
   #announce(before: Caller, asOf: number): Promise<void> | undefined {
     const { entry, caller } = this.call;
-    if (!entry.isDelegated || this.#lastChangeTo(before) > asOf) return undefined;
+    if (!entry.isDelegated || this.#lastChangeTo(before).version > asOf) return undefined;
     const { identity, authorization } = before;
     if (isDeepStrictEqual([identity, authorization], [caller.identity, caller.authorization])) return undefined;
     entry.isDelegated = false;

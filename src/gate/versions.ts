@@ -21,69 +21,79 @@ export function nameIn(subject: string | undefined, scope?: InvalidationScope): 
   return scope?.email ? `email ${foldEmail(scope.email)}` : undefined;
 }
 
-/** The latest change to a name at one issuer, or at all of them. */
-type Change = readonly [version: number, issuer: string | undefined];
+/** A change as this node heard it. */
+export interface Change {
+  readonly version: number;
+  /** By `performance.now()`. */
+  readonly heardAt: number;
+  /** Set if it was meant for one issuer's callers only. */
+  readonly issuer?: string;
+}
 
 /** Longer than a service token lives, with the longest clock tolerance. */
 const MIN_MEMORY = 600_000;
-const MAX_ATTEMPTS = 3;
 const MAX_NAMES = 250_000;
+const MAX_ATTEMPTS = 3;
+const NEVER: Change = { version: 0, heardAt: Number.NEGATIVE_INFINITY };
 const NO_CHANGES: readonly Change[] = [];
 
 /**
- * When this node last heard of a change to each name. A version is that time by the node's own monotonic clock, and
- * never leaves the node. Note `latest` before a lookup: the answer is stale once `of` gives more for its names.
+ * Numbers the changes that this node hears of, and remembers the last for each name. Note `latest` before a lookup: the
+ * answer is stale once one of its caller's names, or everyone, has a later version.
  */
 export class Versions {
   /** Of the last change of any kind. */
-  latest: number = Number.NEGATIVE_INFINITY;
-  /** Of the last change for everyone. Forgetting old changes counts as one, as of their time. */
-  everyone: number = Number.NEGATIVE_INFINITY;
-  /** Of the last change that has been forgotten. */
-  forgotten: number = Number.NEGATIVE_INFINITY;
+  latest = 0;
+  /** Of the last change for everyone. Forgetting old changes counts as one, with the version of the last of them. */
+  everyone = 0;
   /** Of the role table, which outdates decisions but no lookup. */
-  roles: number = Number.NEGATIVE_INFINITY;
+  roles = 0;
+  /** The last change that has been forgotten. */
+  forgotten: Change = NEVER;
   readonly #memory: number;
-  // Two generations, so that forgetting takes one step.
+  // Two generations, so that forgetting takes one step. A name has one change for each issuer that it was meant for.
   #recent = new Map<Name, readonly Change[]>();
   #older = new Map<Name, readonly Change[]>();
-  #olderUpTo = Number.NEGATIVE_INFINITY;
+  #lastOfOlder = NEVER;
 
-  /** `ttl` is how long answers are kept. Changes are remembered at least as long. */
+  /** `ttl` is how long answers are kept. Changes are remembered at least as long, unless there are very many. */
   constructor(ttl: number) {
     this.#memory = Math.max(ttl, MIN_MEMORY);
   }
 
   change(name: Name | undefined, issuer?: string): void {
-    const version = this.#next();
-    if (name === undefined) this.everyone = version;
-    else this.#recent.set(name, [...this.#changes(name).filter(([, other]) => other !== issuer), [version, issuer]]);
-    if (version - this.#olderUpTo < this.#memory && this.#recent.size < MAX_NAMES) return;
-    if (this.#older.size > 0) this.forgotten = this.#olderUpTo;
-    this.everyone = Math.max(this.everyone, this.forgotten);
-    [this.#older, this.#recent, this.#olderUpTo] = [this.#recent, new Map(), version];
+    const change = { version: ++this.latest, heardAt: performance.now(), issuer };
+    if (name === undefined) this.everyone = change.version;
+    else
+      this.#recent.set(
+        name,
+        this.#changes(name)
+          .filter((other) => other.issuer !== issuer)
+          .concat(change),
+      );
+    if (change.heardAt - this.#lastOfOlder.heardAt < this.#memory && this.#recent.size < MAX_NAMES) return;
+    if (this.#older.size > 0) this.forgotten = this.#lastOfOlder;
+    this.everyone = Math.max(this.everyone, this.forgotten.version);
+    [this.#older, this.#recent, this.#lastOfOlder] = [this.#recent, new Map(), change];
   }
 
   changeRoles(): void {
-    this.roles = this.#next();
+    this.roles = ++this.latest;
   }
 
-  /** Whether an answer about a caller, looked up at version `asOf`, is out of date. */
-  isStale(caller: Caller, asOf: number): boolean {
-    return this.latest > asOf && this.of(namesOf(caller)) > asOf;
+  /** Whether an answer from version `asOf` is out of date. A namesake's change counts: an enricher may link the two. */
+  isStale(about: Caller | readonly Name[], asOf: number): boolean {
+    if (this.latest === asOf) return false;
+    return this.everyone > asOf || this.lastTo("identity" in about ? namesOf(about) : about).version > asOf;
   }
 
-  /** The last change that may concern these names. A namesake's counts, since an enricher may link the two. */
-  of(names: readonly Name[]): number {
-    return Math.max(this.everyone, this.named(names));
-  }
-
-  /** The last change that named one of these, and, if an `issuer` is given, was not meant for another. */
-  named(names: readonly Name[], issuer?: string): number {
-    let last = Number.NEGATIVE_INFINITY;
+  /** The last change that named one of these and, if an `issuer` is given, was not meant for another. */
+  lastTo(names: readonly Name[], issuer?: string): Change {
+    let last = NEVER;
     for (const name of names) {
-      for (const [version, meant] of this.#changes(name)) {
-        if (version > last && (meant === issuer || meant === undefined || issuer === undefined)) last = version;
+      for (const change of this.#changes(name)) {
+        const isMeant = issuer === undefined || (change.issuer ?? issuer) === issuer;
+        if (isMeant && change.version > last.version) last = change;
       }
     }
     return last;
@@ -101,7 +111,7 @@ export class Versions {
       const found = await ask();
       if (!this.isStale(callerIn(found), found.asOf)) return found;
       if (attempt < MAX_ATTEMPTS) continue;
-      if (this.named(namesOf(callerIn(found))) <= found.asOf) return found;
+      if (this.lastTo(namesOf(callerIn(found))).version <= found.asOf) return found;
       throw new AuthError("CALLBACK_TIMEOUT", {
         cause: "the caller was invalidated during each attempt to look it up",
       });
@@ -110,10 +120,5 @@ export class Versions {
 
   #changes(name: Name): readonly Change[] {
     return this.#recent.get(name) ?? this.#older.get(name) ?? NO_CHANGES;
-  }
-
-  #next(): number {
-    this.latest = Math.max(performance.now(), this.latest + 0.001);
-    return this.latest;
   }
 }

@@ -3,13 +3,22 @@ import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
 import { type Caller, type Claims, type CredentialIds, deepFreeze } from "./caller.js";
 import type { MaybePromise } from "./deadline.js";
 
+/** A credential's ids, with its time in Unix milliseconds. */
+interface Ids extends Pick<CredentialIds, "tokenId" | "sessionId"> {
+  readonly issuedAt?: number;
+}
+
 /** What the library knows of a caller beyond its fields. */
-interface Provenance extends Pick<CredentialIds, "tokenId" | "sessionId"> {
-  /** In Unix milliseconds. */
-  readonly issuedAt: number | undefined;
+interface Provenance {
+  /** Left out where they are just what the claims say, as for most JWTs. */
+  readonly ids?: Ids;
   /** The addresses that enrichers have replaced. Earlier enrichers may have looked the caller up by them. */
   readonly formerEmails?: readonly string[];
 }
+
+const AS_CLAIMED: Provenance = {};
+const idsIn = ({ jti, sid, iat }: Claims) =>
+  ({ tokenId: jti, sessionId: sid, issuedAt: typeof iat === "number" ? iat * 1000 : undefined }) as Ids;
 
 /** The lookup that an enriched caller came from. */
 export interface Origin {
@@ -89,14 +98,17 @@ function withSharedAuthorization({ identity, authorization }: Messages): Message
 export function createCaller(parts: Caller, { tokenId, sessionId, issuedAt }: CredentialIds = {}): Caller {
   const end = parts.expiresAt?.getTime();
   const expiresAt = end === undefined ? undefined : shared(`${end}`, () => Object.freeze(new FrozenDate(end)));
-  const provenance = { tokenId, sessionId, issuedAt: issuedAt?.getTime() };
+  const [ids, claimed] = [{ tokenId, sessionId, issuedAt: issuedAt?.getTime() }, idsIn(parts.claims)];
+  const isAsClaimed =
+    tokenId === claimed.tokenId && sessionId === claimed.sessionId && ids.issuedAt === claimed.issuedAt;
+  const provenance = isAsClaimed ? AS_CLAIMED : { ids };
   return new VerifiedCaller(withSharedAuthorization(parts), deepFreeze(parts.claims), expiresAt, provenance);
 }
 
 /** A copy of a caller with other messages. It stays tied to the same credential. */
 export function deriveCaller(caller: Caller, changes: Messages): Caller {
   const { email } = caller.identity;
-  const kept = credentialIdsOf(caller);
+  const kept = VerifiedCaller.provenanceOf(caller);
   const isReplaced = kept && email !== "" && email !== changes.identity.email;
   const provenance = isReplaced ? { ...kept, formerEmails: emailsOf(caller) } : kept;
   return new VerifiedCaller(changes, caller.claims, caller.expiresAt, provenance);
@@ -105,18 +117,25 @@ export function deriveCaller(caller: Caller, changes: Messages): Caller {
 /** The copy of an enriched caller that is cached and given to handlers. */
 export function withOrigin(caller: Caller, origin: Origin): Caller {
   const { claims, expiresAt } = caller;
-  return new VerifiedCaller(withSharedAuthorization(caller), claims, expiresAt, credentialIdsOf(caller), origin);
+  return new VerifiedCaller(
+    withSharedAuthorization(caller),
+    claims,
+    expiresAt,
+    VerifiedCaller.provenanceOf(caller),
+    origin,
+  );
 }
 
 /** The ids of the credential behind a caller, or `undefined` for an object that the library did not make. */
-export function credentialIdsOf(caller: Caller): Provenance | undefined {
-  return VerifiedCaller.provenanceOf(caller);
+export function credentialIdsOf(caller: Caller): Ids | undefined {
+  const provenance = VerifiedCaller.provenanceOf(caller);
+  return provenance && (provenance.ids ?? idsIn(caller.claims));
 }
 
 /** A caller's email address, with any that enrichers have replaced. */
 export function emailsOf(caller: Caller): readonly string[] {
   const { email } = caller.identity;
-  const former = credentialIdsOf(caller)?.formerEmails ?? [];
+  const former = VerifiedCaller.provenanceOf(caller)?.formerEmails ?? [];
   return email ? [...former, email] : former;
 }
 

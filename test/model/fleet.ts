@@ -1,7 +1,6 @@
 // The real nodes beside the model, and the comparison of their answers.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Store } from "sallyport";
-import { excuse } from "./excused.js";
 import { type Call, type Credential, Model, type Verdict } from "./model.js";
 import { type Callbacks, type Node, type Outcome, outcomeOf, type Stream, startNode } from "./node.js";
 import { type Link, linkTo } from "./stores.js";
@@ -86,7 +85,7 @@ export class Fleet {
     return this.judge(
       what,
       outcome,
-      this.#verdict(call),
+      this.model.call(call),
       ` at gate ${gate}, rule ${rule}, tenant ${tenant}, credential ${who},`,
     );
   }
@@ -141,15 +140,11 @@ export class Fleet {
   async checkStreams(caughtUp?: number): Promise<void> {
     const check = async ([stream, call]: [Stream, Call]) => {
       if (call.gate === this.lagging) return;
-      const outcome = await (this.#verdict(call).must.length > 0 ? this.#end(stream) : stream.ping());
+      const outcome = await (this.model.call(call).must.length > 0 ? this.#end(stream) : stream.ping());
       const isUnjudged = call.gate === caughtUp && outcome !== "ok";
       if (isUnjudged || !this.judgeCall("stream", outcome, call)) this.#streams.delete(stream);
     };
     await Promise.all([...this.#streams].map(check));
-  }
-
-  #verdict(call: Call): Verdict {
-    return excuse(this.model.call(call), call, this.model);
   }
 
   async #end(stream: Stream): Promise<Outcome> {

@@ -77,9 +77,10 @@ export interface Verdict {
   readonly may?: readonly Reason[];
 }
 
-/** An account change or a `gate.invalidate`. Without an issuer or a subject, it is about all of them. */
+/** An account change or a `gate.invalidate`. Without an issuer, it is about the subject at all of them. */
 export interface Change extends Partial<Person> {
-  readonly account?: "subject" | "email";
+  /** It was announced as a change for everyone, though only this person changed. */
+  readonly isUnnamed?: boolean;
 }
 
 const reasons = (found: Partial<Record<Reason, unknown>>) =>
@@ -142,13 +143,20 @@ export class Model {
     });
     if (!user || !isOpen) return { must };
 
-    // What a service asserted is good until its user changes during the stream, and at most until its token expires.
-    const changedAfter = (count = 0) => this.changes.slice(count).some((change) => isAbout(change, user));
-    if (!changedAfter(credential.signedAfter)) return { must };
+    // What a service asserted is good until a change names its user during the stream. If one came before the stream,
+    // it is good until its token expires. A change for everyone counts only if the first gate finds this user changed.
+    const changes = (count = 0) => this.changes.slice(count).filter((change) => isAbout(change, user));
+    const isNamedAfter = (count = 0) => changes(count).some(({ isUnnamed }) => !isUnnamed);
+    const now = this.world.clock(gate);
     const renewed = { ...credential, roles: this.rolesOf(user, credential.tenants[0]) };
-    const isDue = changedAfter(openedAfter) || this.world.clock(gate) >= callEnd;
+    const isDue = isNamedAfter(openedAfter) || (isNamedAfter(credential.signedAfter) && now >= callEnd);
     const isDenied = reasons(this.#denial({ ...call, credential: renewed })).length > 0;
-    return { must: isDue && isDenied ? [...must, "CALLER_CHANGED"] : must, may: ["CALLER_CHANGED"] };
+    // A gate allows for the signer having heard of a change late, by more real time than a history takes.
+    const mayEnd =
+      isNamedAfter(openedAfter) ||
+      (isNamedAfter() && now >= credential.expiresAt) ||
+      changes().some(({ isUnnamed }) => isUnnamed);
+    return { must: isDue && isDenied ? [...must, "CALLER_CHANGED"] : must, may: mayEnd ? ["CALLER_CHANGED"] : [] };
   }
 
   /**

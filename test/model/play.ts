@@ -102,7 +102,7 @@ async function setAccount(fleet: Fleet, { gate, issuer, subject, byEmail, roles 
   await (roles ? accounts.put({ ...name, roles }) : accounts.delete(name));
   const account = byEmail ? "email" : "subject";
   fleet.model.accounts.set(`${issuer} ${subject} ${account}`, roles);
-  fleet.model.changes.push({ issuer, subject, account });
+  fleet.model.changes.push({ issuer, subject });
 }
 
 /** The partner signs with a new key. Then enough time passes for every gate's copy of its keys to be due. */
@@ -163,7 +163,7 @@ async function act(fleet: Fleet, step: Step, chosen: Chosen): Promise<unknown> {
     case "setTenantRoles": {
       const subject = step.everyone ? undefined : step.subject;
       world.tenantRoles.set(`${step.issuer} ${step.subject} ${step.tenant}`, step.roles);
-      model.changes.push({ subject });
+      model.changes.push(step.everyone ? { issuer: step.issuer, subject: step.subject, isUnnamed: true } : { subject });
       return fleet.node(step.gate).gate.invalidate(subject);
     }
     case "defineRole":

@@ -24,16 +24,16 @@ export function linkTo(shared: Store): Link {
   const real = shared.revocations;
   let held: (() => void)[] | undefined;
   const inTurn =
-    <T>(tell: (news: T) => void) =>
-    (news: T) =>
-      held ? void held.push(() => tell(news)) : tell(news);
+    <T extends unknown[]>(tell: (...news: T) => void) =>
+    (...news: T) =>
+      held ? void held.push(() => tell(...news)) : tell(...news);
   const announced = () => {
     link.announcedAt = performance.now();
   };
   const revocations: Store["revocations"] = {
     ...real,
     revoke: (list) => real.revoke(list).finally(announced),
-    invalidate: (subject) => real.invalidate(subject).finally(announced),
+    invalidate: (...change) => real.invalidate(...change).finally(announced),
     follow(follower) {
       const { revoked, invalidated, current } = follower;
       const late = { revoked: inTurn(revoked), invalidated: inTurn(invalidated), current: inTurn(current) };
