@@ -15,22 +15,24 @@ import { refusalOf, routeServers, serveConnect } from "../support/transports.js"
 
 const anyWord = [{ name: "words", verify: (subject) => ({ identity: { subject } }) }];
 
-it("caches 10,000 callers, and the roles of as many", async () => {
+it("caches 100,000 callers, and the roles of as many", { timeout: 120_000 }, async () => {
   const lookup = vi.fn(() => []);
-  const gate = testGate({ authenticators: anyWord, enrich: cachedRoles(lookup) });
-  for (let n = 0; n <= 10_000; n++) await verdict(gate, `${n}`);
-  expect(gate.stats().cachedCallers).toBe(10_000);
+  const gate = testGate({ authenticators: anyWord, enrich: cachedRoles(lookup, { ttl: "1h" }), cache: { ttl: "1h" } });
+  const call = (word) => gate.authenticate({ get: (name) => (name === "authorization" ? `Bearer ${word}` : null) });
+  for (let n = 0; n <= 100_000; n++) await call(n);
+  expect(gate.stats().cachedCallers).toBe(100_000);
   lookup.mockClear();
-  for (const word of ["1", "0"]) await verdict(gate, word);
+  for (const word of ["1", "0"]) await call(word);
   expect(lookup.mock.calls.map(([caller]) => caller.identity.subject)).toEqual(["0"]);
 });
 
 it.each([
-  [2, "ok"],
-  [3, "CALLBACK_TIMEOUT"],
-])("with %d interrupted enrichments gives %s", async (times, expected) => {
+  [2, "ada", "ok"],
+  [3, "ada", "CALLBACK_TIMEOUT"],
+  [3, undefined, "ok"],
+])("with %d enrichments interrupted by a change to %s gives %s", async (times, subject, expected) => {
   let left = times;
-  const gate = testGate({ enrich: () => (left-- > 0 ? gate.invalidate() : undefined) });
+  const gate = testGate({ enrich: () => (left-- > 0 ? gate.invalidate(subject) : undefined) });
   expect(await verdict(gate, sign())).toBe(expected);
 });
 

@@ -1,0 +1,218 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { cachedMasks, cachedRoles, createAccounts, memoryStore } from "sallyport";
+import { describe, expect, it, vi } from "vitest";
+import { authenticate, issuer, latch, outcome, sign, testGate, verdict } from "../support/issuer.js";
+import { openStream, twoSweeps } from "../support/open-streams.js";
+import { describeStores } from "../support/stores.js";
+import { rpcTransports } from "../support/transports.js";
+
+const words = [{ name: "words", verify: (subject) => ({ identity: { subject } }) }];
+const withEmail = (sub) => sign({ sub, email: `${sub}@Example.com`, email_verified: true });
+const range = (count) => Array.from({ length: count }, (_, n) => `user-${n}`);
+const subjectsOf = (spy) => spy.mock.calls.map(([caller]) => caller.identity.subject);
+const [grpcJs] = rpcTransports;
+const NAMES = [{ subject: "ada" }, { email: "ADA@example.com" }];
+
+/** Resolves once a gate has heard of everything so far. */
+async function caughtUp(gate) {
+  const since = performance.now();
+  await expect.poll(() => performance.now() - gate.stats().revocationLag >= since, { timeout: 5000 }).toBe(true);
+}
+
+describeStores((open) => {
+  it.each(NAMES)("looks up only the callers and streams that a change to %j is about", async (name) => {
+    const [here, there] = await open();
+    const [lookup, roles] = [vi.fn(), vi.fn(() => [])];
+    const enrich = [createAccounts({ store: there }).enricher, lookup, cachedRoles(roles)];
+    const accounts = createAccounts({ store: here });
+    await accounts.put({ issuer, ...name, roles: ["staff"] });
+    await accounts.put({ issuer, subject: "bob", roles: ["staff"] });
+    const { gate, client } = await grpcJs.start({ rule: { anyRole: "staff" }, enrich, maxRevocationLag: "3s" });
+    await caughtUp(gate);
+    const tokens = [await withEmail("ada"), await withEmail("bob")];
+    const [ada, bob] = [await openStream(client, tokens[0]), await openStream(client, tokens[1])];
+    for (const spy of [lookup, roles]) spy.mockClear();
+
+    await accounts.delete({ issuer, ...name });
+    await expect.poll(() => ada.state, { timeout: 5000 }).toBe("ROLE_MISSING");
+    expect([await bob.ping(), await verdict(gate, tokens[1])]).toEqual(["open", "ok"]);
+    expect([subjectsOf(lookup), subjectsOf(roles)]).toEqual([["ada"], ["ada"]]);
+  });
+
+  it.each(NAMES)("outdates masks in the store, and only their own, with a change to %j", async (name) => {
+    const [here, there] = await open();
+    const accounts = createAccounts({ store: here });
+    const provider = vi.fn(async ({ identity }) =>
+      identity.subject === "bob" || (await accounts.get({ issuer, ...name })) ? 1n : 0n,
+    );
+    const gate = testGate({ masks: cachedMasks(provider, { store: there }) });
+    await accounts.put({ issuer, ...name });
+    const callers = [
+      await authenticate(gate, await withEmail("ada")),
+      await authenticate(gate, await withEmail("bob")),
+    ];
+    const mayRead = () =>
+      Promise.all(callers.map((caller) => gate.can(caller, { mask: { resource: "r", bits: [0] } })));
+    const loads = async () => {
+      provider.mockClear();
+      return [await mayRead(), subjectsOf(provider)];
+    };
+    await expect.poll(loads).toEqual([[true, true], []]);
+    await accounts.delete({ issuer, ...name });
+    expect(await loads()).toEqual([[false, true], ["ada"]]);
+  });
+
+  it("takes any number of changes for everyone at once", async () => {
+    const gate = testGate({ store: (await open())[0] });
+    expect(new Set(await Promise.all(range(60).map(() => outcome(gate.invalidate()))))).toEqual(new Set(["ok"]));
+  });
+});
+
+describe("a change to one caller", () => {
+  it("neither restarts nor repeats another's lookup", async () => {
+    const enrich = vi.fn(async () => {
+      for (const other of range(5)) await gate.invalidate(other);
+    });
+    const { gate, call } = await grpcJs.start({ rule: { authenticated: true }, enrich });
+    const headers = { authorization: `Bearer ${await sign()}` };
+    expect([(await call("unary", { headers })).code, (await call("unary", { headers })).code]).toEqual(["ok", "ok"]);
+    expect(enrich).toHaveBeenCalledOnce();
+  });
+
+  it("reaches a caller by an address that an enricher gave, and by one that it replaced", async () => {
+    const accounts = createAccounts({ store: memoryStore() });
+    const rename = (email) => () => ({ identity: { email, emailVerified: true } });
+    const enrich = [rename("given@example.com"), accounts.enricher, rename("shown@example.com")];
+    const name = { issuer, email: "given@example.com" };
+    await accounts.put({ ...name, roles: ["staff"] });
+    const { gate, client } = await grpcJs.start({ rule: { anyRole: "staff" }, enrich });
+    const token = await withEmail("ada");
+    const stream = await openStream(client, token);
+    await accounts.delete(name);
+    expect((await authenticate(gate, token)).authorization.roles).toEqual([]);
+    await expect.poll(() => stream.state).toBe("ROLE_MISSING");
+  });
+
+  it("reaches every caller through a store that drops the scope", async () => {
+    const real = memoryStore();
+    const store = {
+      ...real,
+      revocations: { ...real.revocations, invalidate: (subject) => real.revocations.invalidate(subject) },
+    };
+    const accounts = createAccounts({ store });
+    const gate = testGate({ enrich: accounts.enricher });
+    const token = await withEmail("ada");
+    await authenticate(gate, token);
+    await accounts.put({ issuer, email: "ada@example.com", roles: ["staff"] });
+    expect((await authenticate(gate, token)).authorization.roles).toEqual(["staff"]);
+  });
+
+  it("still holds once the gate has forgotten it", async () => {
+    const roles = { ada: ["admin"] };
+    const store = memoryStore();
+    const gate = testGate({
+      authenticators: words,
+      store,
+      enrich: ({ identity }) => ({ authorization: { roles: roles[identity.subject] } }),
+    });
+    await authenticate(gate, "ada");
+    roles.ada = [];
+    await gate.invalidate("ada");
+    for (let n = 0; n < 500_000; n++) store.revocations.invalidate(`${n}`);
+    expect((await authenticate(gate, "ada")).authorization.roles).toEqual([]);
+  });
+});
+
+describe("a change for everyone", () => {
+  /** A database that counts how many ask it at once. */
+  function database() {
+    const db = {
+      busy: 0,
+      peak: 0,
+      asked: 0,
+      wait: () => {},
+      async read(value) {
+        db.asked++;
+        db.peak = Math.max(db.peak, ++db.busy);
+        await db.wait();
+        db.busy--;
+        return value;
+      },
+    };
+    return db;
+  }
+
+  it("looks streams' callers up a few at a time, and ends only those that the rule now refuses", async () => {
+    const db = database();
+    let dismissed;
+    const enrich = ({ identity }) =>
+      db.read({ authorization: { roles: identity.subject === dismissed ? [] : ["staff"] } });
+    const { gate, client } = await grpcJs.start({ rule: { anyRole: "staff" }, authenticators: words, enrich });
+    const streams = await Promise.all(range(80).map((user) => openStream(client, user)));
+    Object.assign(db, { peak: 0, asked: 0, wait: () => sleep(10) });
+    dismissed = "user-79";
+    for (let n = 0; n < 10; n++) await gate.invalidate();
+    await expect.poll(() => streams.at(-1).state, { timeout: 5000 }).toBe("ROLE_MISSING");
+    await twoSweeps();
+    expect([db.peak, db.asked, gate.stats().openStreams]).toEqual([16, 80, 79]);
+  });
+
+  it.each(["enricher", "authenticator"])(
+    "lets 32 calls at a time through to an %s, each with the new data",
+    async (part) => {
+      const db = database();
+      let roles = ["old"];
+      const read = (subject) => db.read({ identity: { subject }, authorization: { roles } });
+      const gate = testGate(
+        part === "enricher"
+          ? { authenticators: words, enrich: () => read() }
+          : { authenticators: [{ name: "table", verify: read }] },
+      );
+      const everyonesRoles = async () =>
+        new Set(
+          await Promise.all(range(200).map(async (user) => `${(await authenticate(gate, user)).authorization.roles}`)),
+        );
+      await everyonesRoles();
+      Object.assign(db, { peak: 0, asked: 0, wait: () => sleep(5) });
+      roles = ["new"];
+      await gate.invalidate();
+      expect([await everyonesRoles(), db.peak, db.asked]).toEqual([new Set(["new"]), 32, 200]);
+    },
+  );
+
+  it("refuses a call that gets no turn within the timeout, and serves it afterwards", async () => {
+    const db = database();
+    const gate = testGate({ authenticators: words, enrich: () => db.read(), timeout: "100ms" });
+    const verdicts = () => Promise.all(range(200).map((user) => verdict(gate, user)));
+    await verdicts();
+    Object.assign(db, { asked: 0, wait: () => latch().opened });
+    await gate.invalidate();
+    expect(new Set(await verdicts())).toEqual(new Set(["CALLBACK_TIMEOUT"]));
+    expect(db.asked).toBeLessThan(200);
+    db.wait = () => {};
+    await expect.poll(async () => new Set(await verdicts())).toEqual(new Set(["ok"]));
+  });
+
+  it("starves no call and ends no stream, however often it comes", async () => {
+    let isChanging = false;
+    const enrich = () => (isChanging ? sleep(5).then(() => gate.invalidate()) : undefined);
+    const { gate, client } = await grpcJs.start({ rule: { authenticated: true }, enrich });
+    const stream = await openStream(client, sign());
+    isChanging = true;
+    await gate.invalidate();
+    await twoSweeps();
+    expect([await stream.ping(), await verdict(gate, sign({ sub: "bob" }))]).toEqual(["open", "ok"]);
+  });
+
+  it("holds a stream's next message until its caller has been looked up", async () => {
+    let roles = ["staff"];
+    const { gate, client, state } = await grpcJs.start({
+      rule: { anyRole: "staff" },
+      enrich: async () => ({ authorization: { roles } }),
+    });
+    const stream = await openStream(client, sign());
+    roles = [];
+    await gate.invalidate();
+    expect([await stream.ping(), state.messages]).toEqual(["ROLE_MISSING", 1]);
+  });
+});
