@@ -4,6 +4,9 @@ const TRUST = "test/credentials/trust";
 const ORDER = "test/sessions/login-order";
 const ATTEMPTS = "test/sessions/login-attempts";
 const MODEL = "test/model/memory";
+const CHANGES = "test/gate/changes";
+const ONCE = "test/gate/verify-once";
+const HOPS = "test/propagation/changes";
 const JWT = "test/credentials/jwt";
 
 const within = (file, tests, rows) =>
@@ -34,7 +37,7 @@ export const mutations = [
   ...within("credentials/jwt", JWT, [
     ["issuer", "(claims.iss === issuer ? issuer : undefined)", "issuer"],
     ["key-bound tokens", "payload.cnf !== undefined", "false"],
-    ["key withdrawal", "standing: keySet.watch(key),", "", "test/keys/remote"],
+    ["key withdrawal", "keySet.watch(key)", "undefined", "test/keys/remote"],
   ]),
   ...within("credentials/claims", "test/credentials/claims", [["required claims", "allowed.has(value)", "true"]]),
   ...within("credentials/introspection", "test/credentials/introspection", [
@@ -43,17 +46,47 @@ export const mutations = [
   ...within("keys/key", "test/keys/pasted", [["RSA key size", "modulusLength < 2048", "false"]]),
   ...within("keys/parse", "test/keys/remote", [["published secrets", 'key.object.type === "public"', "true"]]),
   ...within("keys/fetch-json", "test/keys/remote", [["discovery's issuer", "document.issuer !== issuer", "false"]]),
-  ...within("gate/callers", "test/gate/cache", [
-    ["expiry in the cache", "Math.min(expiresAt, started + timing.cacheFor)", "started + timing.cacheFor"],
+  ...within("gate/entry", "test/gate/cache", [
+    ["expiry in the cache", "Math.min(end, Math.max(", "Math.max(0, Math.max("],
+    ["a user's authenticator is asked again", "renewal?.isVolatile === false", "!renewal?.isVolatile"],
+  ]),
+  ...within("gate/credential-cache", "test/gate/cache", [
     ["the cache's source", "cached?.source === source", "cached"],
-    ["invalidation under way", "heard.some((subject) => concerns(subject, found.verified))", "false"],
-    ["token size", "credential.length > this.#settings.maxTokenBytes", "false", JWT],
+    ["token size", "presented.credential.length > settings.maxTokenBytes", "false", JWT],
+    ["a change reaches an authenticator", "!this.#parts.versions.isStale(entry.verified, entry.asOf)", "true", CHANGES],
+  ]),
+  ...within("credentials/jwt", ONCE, [
+    ["a user's claim functions", "holdsFunction([given.claims, given.require])", "false"],
+    ["no renewal without keys", "!payload || !hasKeys || standing?.() instanceof AuthError", "!payload"],
+  ]),
+  ...within("gate/versions", CHANGES, [
+    ["invalidation under way", "if (attempt < MAX_ATTEMPTS) continue;", "return found;", "test/gate/cache"],
+    ["a change by email", "foldEmail(email)", "email"],
+    ["a forgotten change", "Math.max(this.everyone, this.forgotten.version)", "this.everyone"],
+  ]),
+  ...within("gate/stored-versions", CHANGES, [
+    ["an email's stored version", "index < 2 || tag !== undefined", "index < 2"],
+  ]),
+  ...within("model/verified-caller", CHANGES, [
+    ["a replaced email", "formerEmails: emailsOf(caller)", "formerEmails: []"],
+  ]),
+  ...within("gate/enrichment-cache", HOPS, [
+    ["a kept caller", "if (!this.#parts.versions.isStale(held, asOf)) return held;", "return held;"],
+    ["a kept caller's tenant", "home.identity.tenantId === tenantId", "true"],
+    ["the ttl of an enrichment", "entry.verifier.now() < profile.until", "true", ONCE],
+    ["tenant header", "tenants.includes(tenant)", "true", TABLE],
+    ["roles of another tenant", "tenant === only", "true", TABLE],
+  ]),
+  ...within("gate/open-stream", HOPS, [
+    ["a delegated stream after a change", "return hasChanged ||", "return false ||"],
+    ["a token from before a change", "verifier.now() >= this.#assertedUntil", "false"],
+    ["a change that the front finds", "!entry.isDelegated ||", "true ||"],
   ]),
   ...within("gate/revocable", "test/sessions/lifecycle", [
     ["revocation of a token", "if (tokenId) keys", "if (false) keys"],
     ["revocation of a session", "if (sessionId) keys", "if (false) keys"],
     ["revocation of a subject", 'revocationKey("subject", issuer, subject)', '""'],
-    ["revocation of a service", "[...own, ...signers]", "own", TRUST],
+    ["revocation of a service", "service of actors", "service of []", TRUST],
   ]),
   ...within("gate/revocations", "test/sessions/redis", [
     ["stale revocations", "this.lag <= this.#settings.maxRevocationLag", "true"],
@@ -61,7 +94,7 @@ export const mutations = [
   ...within("gate/admission", TABLE, [
     [
       "revocation of a cached caller",
-      "this.#core.revocations.assertClear(entry.revocable);\n    const caller",
+      "this.#gate.revocations.assertClear(entry);\n    const caller",
       "const caller",
       "test/sessions/lifecycle",
     ],
@@ -73,8 +106,13 @@ export const mutations = [
       "test/policy/rules",
     ],
     ["shadow only when asked", "!isShadow ||", ""],
-    ["a stream's expiry", "entry.timing.now() >= end", "false", "test/transports/streams"],
-    ["a held call's rule", "!this.#watched && this.#catchUp()", "false", "test/transports/held-calls"],
+    ["a stream's expiry", "entry.verifier.now() >= end", "false", "test/transports/streams"],
+    [
+      "a held call's rule",
+      "refusal || !this.isStale()) return refusal",
+      "true) return refusal",
+      "test/transports/held-calls",
+    ],
     ["CSRF of cookies", "presented.source.ambient", "false", "test/transports/cookies"],
   ]),
   ...within("gate/csrf", "test/transports/cookies", [
@@ -85,10 +123,6 @@ export const mutations = [
     ["CSRF of login", "if (cookies) refuseCrossOrigin", "if (false) refuseCrossOrigin"],
     ["CSRF of refresh", "    refuseCrossOrigin(request, settings.trustedOrigins);", ""],
     ["no tokens for scripts", "&& !isBrowser(call.request)", ""],
-  ]),
-  ...within("gate/enrich", TABLE, [
-    ["tenant header", "!tenants.includes(tenant)", "false"],
-    ["roles of another tenant", "tenant === only", "true"],
   ]),
   ...within("model/authorization-limit", TRUST, [
     ["an issuer's ceiling", "if (!ceiling) return verified;", "return verified;"],
@@ -255,9 +289,7 @@ export const mutations = [
   ...within("gate/enrich", MODEL, [
     ["model: roles by tenant", "enricher.perTenant || foundPerTenant.has(enricher)", "false"],
   ]),
-  ...within("gate/revocable", MODEL, [
-    ["model: a revoked service's users", "signers.length === 0 ? own : [...own, ...signers]", "own"],
-  ]),
+  ...within("gate/revocable", MODEL, [["model: a revoked service's users", "service of actors", "service of []"]]),
   ...within("sessions/families", MODEL, [
     [
       "model: a narrow session",
@@ -287,14 +319,19 @@ export const mutations = [
   ...within("stores/revocation-order", MODEL, [
     ["model: a check's own revokeAll", "own.filter((one) => one === key).length", "0"],
   ]),
-  ...within("gate/revocable", MODEL, [
-    ["model: a revoked service's later tokens", "Number(caller.claims.iat) * 1000 || 0", "0"],
-  ]),
+  ...within("gate/revocable", MODEL, [["model: a revoked service's later tokens", "Number(claims.iat) * 1000", "0"]]),
   ...within("sessions/families", MODEL, [
     ["model: a login after a faster clock's revokeAll", "startedAt: Math.max(now, cutoff + 1)", "startedAt: now"],
   ]),
   ...within("directory/api-key-records", MODEL, [
     ["model: an owner's namesake", 'storeKey("owner", issuer, subject)', 'storeKey("owner", subject)'],
   ]),
-  ...within("gate/core", MODEL, [["model: a stream after a change", "this.streams.invalidated(subject);", ""]]),
+  ...within("gate/core", MODEL, [["model: a change", "this.versions.change(name, change[1]?.issuer);", ""]]),
+  ...within("directory/accounts", MODEL, [
+    [
+      "model: stored masks after an account change",
+      "await announceChange(store, ",
+      "await store.revocations.invalidate(",
+    ],
+  ]),
 ];

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { cachedMasks, cachedRoles, createAccounts, memoryStore } from "sallyport";
-import { describe, expect, it, vi } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { authenticate, issuer, latch, outcome, sign, testGate, verdict } from "../support/issuer.js";
 import { openStream, twoSweeps } from "../support/open-streams.js";
 import { describeStores } from "../support/stores.js";
@@ -60,6 +60,26 @@ describeStores((open) => {
     await expect.poll(loads).toEqual([[true, true], []]);
     await accounts.delete({ issuer, ...name });
     expect(await loads()).toEqual([[false, true], ["ada"]]);
+  });
+
+  it("delivers each invalidation with its own scope, across the pages of the log", async () => {
+    const [here, there] = await open();
+    const heard = [];
+    const invalidated = (...change) => heard.push(change);
+    const current = vi.fn();
+    onTestFinished(
+      there.revocations.follow({ revoked() {}, invalidated, current, failed() {}, held: () => [] }, 1000).stop,
+    );
+    await expect.poll(() => current).toHaveBeenCalled();
+    heard.length = 0;
+    const kinds = (n) => [
+      [`${n}`],
+      [`${n}`, { issuer }],
+      [undefined, { issuer: '"\0\ud800', email: `${n}@example.com` }],
+    ];
+    const changes = range(50).flatMap(kinds);
+    for (const change of changes) await here.revocations.invalidate(...change);
+    await expect.poll(() => heard, { timeout: 5000 }).toEqual(changes);
   });
 
   it("takes any number of changes for everyone at once", async () => {

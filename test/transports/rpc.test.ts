@@ -30,7 +30,7 @@ describe.each(rpcTransports)("$name", ({ start, name }) => {
     const { call } = await start({ rule: anyone });
     // Node's HTTP/2 client resets its own stream when an answer finds more than 10 MB waiting to be sent.
     const size = name.includes("HTTP/1.1") ? 30e6 : 9e6;
-    expect((await call("unary", { message: { padding: new Uint8Array(size) } })).reason).toBe("CREDENTIAL_MISSING");
+    expect((await call("unary", { message: { action: "x".repeat(size) } })).reason).toBe("CREDENTIAL_MISSING");
   });
 });
 
