@@ -2,10 +2,10 @@ import { detached } from "../model/call.js";
 import type { Caller } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
-import { type Origin, withOrigin } from "../model/verified-caller.js";
+import { withOrigin } from "../model/verified-caller.js";
 import type { ConcurrencyLimit } from "./concurrency-limit.js";
 import { actingIn, enrich, type Found } from "./enrich.js";
-import type { Entry } from "./entry.js";
+import type { Entry, Profile } from "./entry.js";
 import type { Settings } from "./options.js";
 import type { Versions } from "./versions.js";
 
@@ -15,27 +15,25 @@ interface Parts {
   readonly lookups: ConcurrencyLimit;
 }
 
-/** One enrichment of a credential: its caller at home, and in each tenant that calls have selected. */
-class Profile implements Origin {
-  readonly cache: EnrichmentCache;
+/** A class, since a closure for `delegate` would add to every cached caller. */
+class CachedProfile implements Profile {
+  readonly #cache: EnrichmentCache;
   readonly entry: Entry;
   readonly asOf: number;
-  /** By the verifier's clock. */
   readonly until: number;
-  home!: MaybePromise<Caller>;
-  /** Kept only if it says something about tenants. */
-  found: Found | undefined;
-  selected: Map<string, MaybePromise<Caller>> | undefined;
+  home!: Profile["home"];
+  found: Profile["found"];
+  selected: Profile["selected"];
 
   constructor(cache: EnrichmentCache, entry: Entry, asOf: number, until: number) {
-    this.cache = cache;
+    this.#cache = cache;
     this.entry = entry;
     this.asOf = asOf;
     this.until = until;
   }
 
   delegate(caller: Caller): MaybePromise<Caller> {
-    return this.cache.delegate(this, caller);
+    return this.#cache.delegate(this, caller);
   }
 }
 
@@ -53,7 +51,7 @@ export class EnrichmentCache {
    */
   callerIn(entry: Entry, tenant: string | undefined, isStream = false): MaybePromise<Caller> {
     const { settings, versions, lookups } = this.#parts;
-    const profile = entry.profile as Profile | undefined;
+    const profile = entry.profile;
     if (!entry.mayEnrich || settings.enrichers.length === 0) return this.#unenriched(entry, tenant);
     if (profile?.entry === entry && entry.verifier.now() < profile.until) {
       const caller = tenant === undefined ? profile.home : profile.selected?.get(tenant);
@@ -85,8 +83,8 @@ export class EnrichmentCache {
     const caller = entry.verified;
     if (tenant === undefined) return caller;
     if (!belongsTo(caller, tenant)) throw new AuthError("TENANT_DENIED");
-    let profile = entry.profile as Profile | undefined;
-    if (profile?.entry !== entry) entry.profile = profile = new Profile(this, entry, entry.asOf, 0);
+    let profile = entry.profile;
+    if (profile?.entry !== entry) entry.profile = profile = new CachedProfile(this, entry, entry.asOf, 0);
     profile.selected ??= new Map();
     if (!profile.selected.has(tenant)) profile.selected.set(tenant, actingIn(tenant, { caller, extras: [] }));
     return profile.selected.get(tenant) as Caller;
@@ -114,13 +112,13 @@ export class EnrichmentCache {
   #profileOf(entry: Entry, tenant: string | undefined): Profile {
     const { settings, versions } = this.#parts;
     const { verifier, verified } = entry;
-    const previous = entry.profile as Profile | undefined;
+    const previous = entry.profile;
     const now = verifier.now();
     if (previous?.entry === entry && (previous.home instanceof Promise ? verifier.ttl > 0 : now < previous.until)) {
       const caller = tenant === undefined ? previous.home : previous.selected?.get(tenant);
       if (!this.#isStale(previous, caller && !(caller instanceof Promise) ? caller : verified)) return previous;
     }
-    const profile = new Profile(this, entry, versions.latest, now + verifier.ttl);
+    const profile = new CachedProfile(this, entry, versions.latest, now + verifier.ttl);
     entry.profile = profile;
     profile.home = enrich(verified, settings.enrichers, settings.timeout).then(
       (found) => {

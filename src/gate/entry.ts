@@ -1,9 +1,11 @@
 import { type Authenticator, type Renewal, type Verified, verifiesOnce } from "../model/authenticator.js";
 import { claimsOf } from "../model/authorization-limit.js";
 import { type Caller, toAuthorization, toIdentity } from "../model/caller.js";
+import type { MaybePromise } from "../model/deadline.js";
 import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
-import { createCaller } from "../model/verified-caller.js";
+import { createCaller, type Origin } from "../model/verified-caller.js";
 import { parseClock, parseDuration, parseText } from "../options/parse.js";
+import type { Found } from "./enrich.js";
 import { packRevocationKeys, type Revocable } from "./revocable.js";
 import type { Source } from "./sources.js";
 
@@ -47,10 +49,23 @@ export interface Entry extends Revocable {
   readonly asOf: number;
   /** When new calls stop being served from it, by the verifier's clock. */
   cachedUntil: number;
-  /** Its latest enrichment, which only `EnrichmentCache` reads. */
-  profile: unknown;
+  /** Its latest enrichment, or that of the entry which it replaced. */
+  profile: Profile | undefined;
   /** Whether a service token has been signed for its caller. */
   isDelegated: boolean;
+}
+
+/** One enrichment of a credential: its caller at home, and in each tenant that calls have selected. */
+export interface Profile extends Origin {
+  readonly entry: Entry;
+  /** The version when it began. */
+  readonly asOf: number;
+  /** By the verifier's clock. */
+  readonly until: number;
+  home: MaybePromise<Caller>;
+  /** Kept only if it says something about tenants. */
+  found: Found | undefined;
+  selected: Map<string, MaybePromise<Caller>> | undefined;
 }
 
 export function expiresAt({ verified }: Entry): number {

@@ -72,12 +72,7 @@ export class OpenStreams {
 
   sweep(): void {
     for (const watch of this.#watches.values()) {
-      if (this.#end(watch, watch.stream.check()) || watch.isQueued || !watch.stream.call.isStale()) continue;
-      watch.isQueued = true;
-      this.#reviews(async () => {
-        await this.#reviewNow(watch);
-        watch.isQueued = false;
-      });
+      if (!this.#end(watch, watch.stream.check()) && watch.stream.call.isStale()) this.#reviewInTurn(watch);
     }
   }
 
@@ -93,7 +88,20 @@ export class OpenStreams {
   }
 
   rolesChanged(): void {
-    for (const watch of this.#watches.values()) this.#reviewNow(watch);
+    for (const watch of this.#watches.values()) {
+      const awaitsLookup = this.#versions.everyone > watch.stream.call.asOf;
+      if (awaitsLookup) this.#reviewInTurn(watch);
+      else this.#reviewNow(watch);
+    }
+  }
+
+  #reviewInTurn(watch: Watch): void {
+    if (watch.isQueued) return;
+    watch.isQueued = true;
+    this.#reviews(async () => {
+      await this.#reviewNow(watch);
+      watch.isQueued = false;
+    });
   }
 
   #reviewNow(watch: Watch): unknown {
