@@ -51,8 +51,8 @@ export const mutations = [
     ["a user's authenticator is asked again", "renewal?.isVolatile === false", "!renewal?.isVolatile"],
   ]),
   ...within("gate/credential-cache", "test/gate/cache", [
-    ["the cache's source", "cached?.source === source", "cached"],
-    ["token size", "presented.credential.length > settings.maxTokenBytes", "false", JWT],
+    ["the cache's source", "presented.source.id", '""'],
+    ["token size", "presented.credential.length > this.#parts.settings.maxTokenBytes", "false", JWT],
     ["a change reaches an authenticator", "!this.#parts.versions.isStale(entry.verified, entry.asOf)", "true", CHANGES],
   ]),
   ...within("credentials/jwt", ONCE, [
@@ -60,12 +60,12 @@ export const mutations = [
     ["no renewal without keys", "!payload || !hasKeys || standing?.() instanceof AuthError", "!payload"],
   ]),
   ...within("gate/versions", CHANGES, [
-    ["invalidation under way", "if (attempt < MAX_ATTEMPTS) continue;", "return found;", "test/gate/cache"],
+    ["invalidation under way", "!this.isStale(callerIn(found), found.asOf)", "true", "test/gate/cache"],
     ["a change by email", "foldEmail(email)", "email"],
     ["a forgotten change", "Math.max(this.everyone, this.forgotten.version)", "this.everyone"],
   ]),
   ...within("gate/stored-versions", CHANGES, [
-    ["an email's stored version", "index < 2 || tag !== undefined", "index < 2"],
+    ["an email's stored version", "[...names, undefined]", "[names[0], undefined]"],
   ]),
   ...within("model/verified-caller", CHANGES, [
     ["a replaced email", "formerEmails: emailsOf(caller)", "formerEmails: []"],
@@ -77,9 +77,13 @@ export const mutations = [
     ["tenant header", "tenants.includes(tenant)", "true", TABLE],
     ["roles of another tenant", "tenant === only", "true", TABLE],
   ]),
+  ...within("directory/subject-cache", CHANGES, [
+    ["an outdated caller's answer", "[identity, authorization]", "[identity.subject]"],
+  ]),
   ...within("gate/open-stream", HOPS, [
     ["a delegated stream after a change", "return hasChanged ||", "return false ||"],
     ["a token from before a change", "verifier.now() >= this.#assertedUntil", "false"],
+    ["a change without its name", "this.#versions.unnamed.version > this.#openedAt", "false"],
     ["a change that the front finds", "!entry.isDelegated ||", "true ||"],
   ]),
   ...within("gate/revocable", "test/sessions/lifecycle", [
@@ -94,8 +98,8 @@ export const mutations = [
   ...within("gate/admission", TABLE, [
     [
       "revocation of a cached caller",
-      "this.#gate.revocations.assertClear(entry);\n    const caller",
-      "const caller",
+      "this.#gate.revocations.assertClear(entry);\n    entry.decidedAsOf",
+      "entry.decidedAsOf",
       "test/sessions/lifecycle",
     ],
     ["a credential is needed", "!route.anonymous", "false"],
@@ -326,7 +330,7 @@ export const mutations = [
   ...within("directory/api-key-records", MODEL, [
     ["model: an owner's namesake", 'storeKey("owner", issuer, subject)', 'storeKey("owner", subject)'],
   ]),
-  ...within("gate/core", MODEL, [["model: a change", "this.versions.change(name, change[1]?.issuer);", ""]]),
+  ...within("gate/core", MODEL, [["model: a change", "this.versions.change(name, scope);", ""]]),
   ...within("directory/accounts", MODEL, [
     [
       "model: stored masks after an account change",

@@ -2,7 +2,7 @@ import { MAX_SHARED_TTL, storedVersionOf } from "../gate/stored-versions.js";
 import { namesOf } from "../gate/versions.js";
 import { type Caller, toMask } from "../model/caller.js";
 import type { Deadline } from "../model/deadline.js";
-import { parseStore, type RecordStore, type Store } from "../model/store.js";
+import { parseStore, type RecordStore, type Store, storeKey } from "../model/store.js";
 import { checkOptions, type Duration, parseCount, parseDuration, parseFunction } from "../options/parse.js";
 import type { PermissionProvider } from "../policy/clause.js";
 import { callerKey, SubjectCache } from "./subject-cache.js";
@@ -45,8 +45,8 @@ async function throughStore(
 }
 
 /**
- * Caches a provider's masks by issuer, tenant, subject and resource, so the provider must depend on nothing else. If
- * the store fails, the provider is asked. `gate.invalidate` drops one subject's masks, or everyone's.
+ * Caches a provider's masks by resource and by the caller's identity and authorization, so it must not depend on raw
+ * claims. If the store fails, the provider is asked. `gate.invalidate` drops one subject's masks, or everyone's.
  */
 export function cachedMasks(provider: PermissionProvider, options: CachedMasksOptions = {}): PermissionProvider {
   parseFunction("cachedMasks: provider", provider);
@@ -55,8 +55,12 @@ export function cachedMasks(provider: PermissionProvider, options: CachedMasksOp
   const name = options.name ?? "";
   const store = options.store && parseStore("cachedMasks: store", options.store);
   const local = new SubjectCache<bigint>(store ? 0 : ttl, parseCount("cachedMasks: max", options.max ?? 100_000));
+  // A provider is asked on every call. A caller that the user built may change, and is not remembered.
+  const keys = new WeakMap<Caller, string>();
   const cached = (caller: Caller, resource: string, deadline: Deadline) => {
-    const key = callerKey(caller, resource, name);
+    const whose = keys.get(caller) ?? callerKey(caller);
+    if (Object.isFrozen(caller)) keys.set(caller, whose);
+    const key = storeKey(whose, resource, name);
     const load = async () => toMask("a provider's answer", await provider(caller, resource, deadline));
     return local.get(key, caller, deadline, () =>
       store ? throughStore(store.records, key, caller, ttl, load) : load(),

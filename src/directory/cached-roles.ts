@@ -6,8 +6,8 @@ import { callerKey, SubjectCache } from "./subject-cache.js";
 
 /**
  * An enricher that adds the roles which `lookup` finds, asking for each tenant that the caller acts in. They are kept by
- * issuer, tenant and subject across all of a user's tokens: by default for `"5m"`, and for 100,000 users.
- * `gate.invalidate` drops one subject's, or everyone's.
+ * identity and authorization, across all of a user's tokens that say the same: by default for `"5m"`, and for 100,000
+ * users. `gate.invalidate` drops one subject's, or everyone's.
  */
 export function cachedRoles(
   lookup: (caller: Caller, deadline: Deadline) => readonly string[] | Promise<readonly string[]>,

@@ -1,17 +1,20 @@
 import { BoundedCache } from "../gate/bounded-cache.js";
-import { type Name, nameIn, namesOf, Versions } from "../gate/versions.js";
+import { nameIn, Versions } from "../gate/versions.js";
 import type { Caller } from "../model/caller.js";
 import type { Deadline, MaybePromise } from "../model/deadline.js";
 import { type InvalidationScope, storeKey } from "../model/store.js";
 
-/** The key of something looked up for a caller: issuer, tenant, subject and any more, with no ambiguity. */
-export function callerKey({ identity }: Caller, ...more: string[]): string {
-  return storeKey(identity.issuer, identity.tenantId, identity.subject, ...more);
+const withBigints = (_key: string, value: unknown) => (typeof value === "bigint" ? `${value}` : value);
+
+/**
+ * The key of something looked up for a caller. It covers all that the caller is and holds, so that an answer for a
+ * caller from before a change is never given to the one after it.
+ */
+export function callerKey({ identity, authorization }: Caller): string {
+  return storeKey(JSON.stringify([identity, authorization], withBigints));
 }
 
 interface Slot<V> {
-  /** Of the caller that it was loaded for. Another token of the same subject may have another email address. */
-  readonly names: readonly Name[];
   readonly asOf: number;
   until: number;
   value: MaybePromise<V>;
@@ -32,11 +35,11 @@ export class SubjectCache<V> {
 
   get(key: string, caller: Caller, deadline: Deadline, load: () => Promise<V>): MaybePromise<V> {
     const known = this.#slots.get(key);
-    if (known && performance.now() < known.until && !this.#isStale(known, caller)) return known.value;
+    if (known && performance.now() < known.until && !this.#versions.isStale(caller, known.asOf)) return known.value;
     const until = performance.now() + this.#ttl;
     const asOf = this.#versions.latest;
     const value = load();
-    const slot: Slot<V> = { names: namesOf(caller), asOf, until: Number.POSITIVE_INFINITY, value };
+    const slot: Slot<V> = { asOf, until: Number.POSITIVE_INFINITY, value };
     const drop = () => Object.assign(slot, { until: 0 });
     // A load that hangs must not hold later calls too.
     deadline.signal.addEventListener("abort", drop, { once: true });
@@ -48,9 +51,5 @@ export class SubjectCache<V> {
   /** It outdates a load that is under way too, since that may have read the old data. */
   invalidate(subject: string | undefined, scope?: InvalidationScope): void {
     this.#versions.change(nameIn(subject, scope));
-  }
-
-  #isStale({ names, asOf }: Slot<V>, caller: Caller): boolean {
-    return this.#versions.isStale(caller, asOf) || this.#versions.isStale(names, asOf);
   }
 }

@@ -3,17 +3,16 @@ import { type Caller, expiryOf } from "../model/caller.js";
 import { andThen, type MaybePromise, orElse } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
 import type { Clause } from "../policy/clause.js";
-import { denialOf, type Failure, firstFailure } from "../policy/rule.js";
+import { enforce } from "../policy/rule.js";
 import type { Route } from "../policy/rulebook.js";
 import { clientAddress } from "./client-address.js";
+import type { Lookup } from "./credential-cache.js";
 import { refuseCrossOrigin } from "./csrf.js";
 import { downstreamRefusal } from "./downstream.js";
-import { type Entry, expiresAt } from "./entry.js";
+import { type Entry, expiresAt, isOutdatedByEveryone } from "./entry.js";
 import type { Admitted, Outcome } from "./open-stream.js";
 import type { Pipeline } from "./pipeline.js";
 import type { Decision } from "./reporter.js";
-
-export type { Outcome };
 
 /**
  * Decides one call. An adapter calls `admit` on the headers, `admitMessage` before the handler sees each message, and
@@ -74,10 +73,10 @@ export class Admission implements Call {
     );
   }
 
-  /** Step 1: find the credential, and verify it. */
+  /** Step 1: find the credential. After a change for everyone, cached callers take turns at the steps that follow. */
   #authenticate(route: Route): MaybePromise<void> {
-    const { closed, sources, credentials, settings } = this.#gate;
-    if (closed) throw new AuthError("GATE_CLOSED");
+    const { sources, credentials, settings, versions, lookups } = this.#gate;
+    this.#assertOpen();
     const presented = sources.find(this.request);
     if (!presented) {
       if (!route.anonymous) throw new AuthError("CREDENTIAL_MISSING");
@@ -85,7 +84,16 @@ export class Admission implements Call {
       return;
     }
     if (presented.source.ambient) refuseCrossOrigin(this.request, settings.trustedOrigins);
-    const entry = credentials.resolve(presented);
+    const lookup = credentials.find(presented);
+    const { known } = lookup;
+    if (!known || !isOutdatedByEveryone(known, versions.everyone)) return this.#verify(lookup, route);
+    return lookups(known, () => this.#verify(credentials.find(presented), route), settings.timeout);
+  }
+
+  /** Step 2: verify it. After each wait, from here on, it is checked again. */
+  #verify(lookup: Lookup, route: Route): MaybePromise<void> {
+    this.#assertOpen();
+    const entry = this.#gate.credentials.verify(lookup);
     if (!(entry instanceof Promise)) return this.#enrich(entry, route);
     return entry.then((verified) => {
       this.#assertNotWithdrawn(verified);
@@ -93,10 +101,11 @@ export class Admission implements Call {
     });
   }
 
-  /** Step 2: check revocation, and look the caller up. After each wait, the credential is checked again. */
+  /** Step 3: check revocation, and look the caller up. */
   #enrich(entry: Entry, route: Route): MaybePromise<void> {
     this.entry = entry;
     this.#gate.revocations.assertClear(entry);
+    entry.decidedAsOf = this.#gate.versions.latest;
     const caller = this.#gate.enrichments.callerIn(entry, this.#tenant());
     if (!(caller instanceof Promise)) return this.#authorize(entry, caller, route);
     return caller.then((found) => {
@@ -105,14 +114,14 @@ export class Admission implements Call {
     });
   }
 
-  /** Step 3: apply the clauses on the caller. */
+  /** Step 4: apply the clauses on the caller. */
   #authorize(entry: Entry, caller: Caller, route: Route): MaybePromise<void> {
     this.caller = caller;
     entry.used?.(this);
     return this.#enforce(route.onCall);
   }
 
-  /** Step 4: decides on a request message, or on the lack of any. */
+  /** Step 5: decides on a request message, or on the lack of any. */
   admitMessage(message: unknown): Outcome {
     const confirmed = this.confirm();
     if (!this.needsMessage) return confirmed;
@@ -127,7 +136,10 @@ export class Admission implements Call {
   confirm(): Outcome {
     const refusal = this.checkStillValid(true);
     if (refusal || !this.isStale()) return refusal;
-    return andThen(this.#gate.streams.review(this as Admitted), (found) => found ?? this.checkStillValid(true));
+    const { versions, lookups, streams } = this.#gate;
+    const review = () => this.checkStillValid(true) ?? streams.review(this as Admitted);
+    const reviewed = versions.everyone > this.asOf ? lookups(this.entry as Entry, review) : review();
+    return andThen(reviewed, (found) => found ?? this.checkStillValid(true));
   }
 
   /** Calls `end`, once, if the stream must stop. Returns what to call when it has closed. */
@@ -164,24 +176,21 @@ export class Admission implements Call {
     return false;
   }
 
-  /** Takes steps 2 to 4 again, one run at a time, until the decision is as recent as version `needed`. */
+  /** Takes steps 3 to 5 again, one run at a time, until the decision is as recent as version `needed`. */
   decideAgain(needed: number = this.#gate.versions.latest): Outcome {
     if (this.#decidingAgain) return this.#decidingAgain.then(() => this.decideAgain(needed));
     if (this.#refusal || this.asOf >= needed || !this.isStale()) return this.#refusal;
     const { versions, enrichments } = this.#gate;
     const { entry, caller, route } = this as Admitted & { route: Route };
     const asOf = versions.latest;
-    const lookUp = () =>
-      versions.isStale(caller, this.asOf) ? enrichments.callerIn(entry, this.#tenant(), this.#isStream) : caller;
-    const enforce = (current: Caller) => {
+    const lookUp = () => (versions.isStale(caller, this.asOf) ? enrichments.callerIn(entry, this.#tenant()) : caller);
+    const apply = (current: Caller) => {
       this.caller = current;
-      return this.#enforce(
-        this.#message ? [...route.onCall, ...route.onMessage] : route.onCall,
-        this.#message ?? undefined,
-      );
+      const message = this.#message ?? undefined;
+      return this.#enforce(message ? [...route.onCall, ...route.onMessage] : route.onCall, message);
     };
     // Whoever made the change is not the current caller of this call's enrichers and checks.
-    const decided = detached(() => this.#guarded(() => andThen(lookUp(), enforce)));
+    const decided = detached(() => this.#guarded(() => andThen(lookUp(), apply)));
     const outcome = andThen(decided, (refusal) => {
       this.#decidingAgain = undefined;
       this.asOf = asOf;
@@ -211,10 +220,14 @@ export class Admission implements Call {
 
   #assertNotWithdrawn(entry: Entry): void {
     this.entry = entry;
-    if (this.#gate.closed) throw new AuthError("GATE_CLOSED");
+    this.#assertOpen();
     this.#gate.revocations.assertClear(entry);
     const standing = entry.standing?.();
     if (standing instanceof AuthError) throw standing;
+  }
+
+  #assertOpen(): void {
+    if (this.#gate.closed) throw new AuthError("GATE_CLOSED");
   }
 
   #tenant(): string | undefined {
@@ -222,25 +235,13 @@ export class Admission implements Call {
     return tenantHeader === undefined ? undefined : this.request.header(tenantHeader);
   }
 
-  /** Applies clauses to a message, or to the call. `null` is a stream that ended without a message. */
   #enforce(clauses: readonly Clause[], message?: unknown): MaybePromise<void> {
-    let failure: MaybePromise<Failure | undefined>;
-    try {
-      failure =
-        message === null
-          ? { clause: clauses[0] as Clause, why: "the stream ended without a message" }
-          : firstFailure(clauses, this.caller as Caller, message);
-    } catch (error) {
-      return this.#deny(error);
-    }
-    if (!(failure instanceof Promise)) return failure && this.#deny(denialOf(failure));
-    return (
-      failure
-        .then((found) => found && Promise.reject(denialOf(found)))
-        .catch((error) => this.#deny(error))
-        // The credential may have been revoked while user code ran.
-        .then(() => this.#assertNotWithdrawn(this.entry as Entry))
+    const pending = orElse(
+      () => enforce(clauses, this.caller as Caller, message),
+      (error) => this.#deny(error),
     );
+    // The credential may have been revoked while user code ran.
+    return pending?.then(() => this.#assertNotWithdrawn(this.entry as Entry));
   }
 
   /** Throws, unless this is a permission denial under a rule in shadow. */

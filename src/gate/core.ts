@@ -14,7 +14,7 @@ import { Sources } from "./sources.js";
 import { OpenStreams } from "./streams.js";
 import { nameIn, Versions } from "./versions.js";
 
-/** How many callers are looked up at once after a change for everyone. */
+/** How many cached callers are decided again at once after a change for everyone, and how many more each second. */
 const LOOKUPS_AT_ONCE = 32;
 
 /** The parts of one gate, wired together. Adapters work with this; users see only `Gate`. */
@@ -23,7 +23,7 @@ export class Core implements Pipeline {
   readonly rulebook: Rulebook;
   readonly sources: Sources;
   readonly versions: Versions;
-  readonly lookups: ConcurrencyLimit = concurrencyLimit(LOOKUPS_AT_ONCE);
+  readonly lookups: ConcurrencyLimit = concurrencyLimit(LOOKUPS_AT_ONCE, LOOKUPS_AT_ONCE);
   readonly credentials: CredentialCache;
   readonly enrichments: EnrichmentCache;
   readonly revocations: LiveRevocations;
@@ -59,11 +59,13 @@ export class Core implements Pipeline {
   }
 
   /** Outdates what this node knows of a subject, an email address, or everyone. */
-  invalidate(...change: [subject: string | undefined, scope?: InvalidationScope]): void {
+  invalidate(subject: string | undefined, scope?: InvalidationScope): void {
     const { enrichers, policy } = this.settings;
-    const name = nameIn(...change);
-    this.versions.change(name, change[1]?.issuer);
-    for (const cache of [...enrichers, policy.masks]) this.reporter.shielded(() => cache?.invalidate?.(...change));
+    const name = nameIn(subject, scope);
+    this.versions.change(name, scope);
+    for (const cache of [...enrichers, policy.masks]) {
+      this.reporter.shielded(() => (scope?.email ? cache?.invalidate?.(subject, scope) : cache?.invalidate?.(subject)));
+    }
     this.streams.changed(name);
   }
 

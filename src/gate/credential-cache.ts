@@ -5,7 +5,6 @@ import { type Deadline, type MaybePromise, withDeadline } from "../model/deadlin
 import { AuthError, describeError } from "../model/errors.js";
 import { redact } from "../model/redact.js";
 import { BoundedCache } from "./bounded-cache.js";
-import type { ConcurrencyLimit } from "./concurrency-limit.js";
 import { type Entry, expiresAt, toEntry, toVerifier, type Verifier } from "./entry.js";
 import type { Settings } from "./options.js";
 import type { LiveRevocations } from "./revocations.js";
@@ -16,7 +15,13 @@ interface Parts {
   readonly settings: Settings;
   readonly versions: Versions;
   readonly revocations: LiveRevocations;
-  readonly lookups: ConcurrencyLimit;
+}
+
+/** A credential, with its place in the cache. */
+export interface Lookup {
+  readonly presented: Presented;
+  readonly key: string;
+  readonly known: Entry | undefined;
 }
 
 /** Verifies credentials: a JWT once, and any other again after `cache.ttl` or a change to its caller. */
@@ -43,12 +48,16 @@ export class CredentialCache {
     return this.#cache.size;
   }
 
-  /** The entry for a credential: at once if it is cached. The caller of this must still check revocation. */
-  resolve(presented: Presented): MaybePromise<Entry> {
-    const { settings, versions, lookups } = this.#parts;
-    if (presented.credential.length > settings.maxTokenBytes) throw new AuthError("TOKEN_TOO_LARGE");
-    const key = hash("sha256", presented.credential, "binary");
-    const known = this.#known(key, presented);
+  /** What the cache has for a credential, whether or not that still holds. */
+  find(presented: Presented): Lookup {
+    if (presented.credential.length > this.#parts.settings.maxTokenBytes) throw new AuthError("TOKEN_TOO_LARGE");
+    // A verdict is for one source only. No source's id holds a line break.
+    const key = hash("sha256", `${presented.source.id}\n${presented.credential}`, "binary");
+    return { presented, key, known: this.#cache.get(key) };
+  }
+
+  /** An entry that holds: at once if it is cached. The caller of this must still check revocation. */
+  verify({ presented, key, known }: Lookup): MaybePromise<Entry> {
     if (known && this.#isFresh(known)) {
       this.hits++;
       return known;
@@ -56,27 +65,20 @@ export class CredentialCache {
     this.misses++;
     const verifier = known?.verifier ?? this.#choose(presented);
     // An authenticator that allows no caching may be counting uses, so each call asks it exactly once.
-    if (verifier.ttl === 0 && !verifier.renewal) return this.#verify(presented, verifier, undefined);
+    if (verifier.ttl === 0 && !verifier.renewal) return this.#ask(presented, verifier, undefined);
     const load = () => this.#load(key, presented, verifier);
-    if (verifier.isFixed) return load();
-    const lookUp = () => versions.lookUp(load, (entry) => entry.verified);
-    return known && versions.everyone > known.asOf ? lookups(lookUp, settings.timeout) : lookUp();
-  }
-
-  #known(key: string, { source }: Presented): Entry | undefined {
-    const cached = this.#cache.get(key);
-    return cached?.source === source ? cached : undefined;
+    return verifier.isFixed ? load() : this.#parts.versions.lookUp(load, (entry) => entry.verified);
   }
 
   #isFresh(entry: Entry): boolean {
     const { verifier } = entry;
-    const isFresh =
-      verifier.now() < entry.cachedUntil &&
-      (entry.standing?.() ?? "good") === "good" &&
-      (verifier.isFixed || !this.#parts.versions.isStale(entry.verified, entry.asOf));
-    // For good, whatever `standing` says later.
-    if (!isFresh) entry.cachedUntil = 0;
-    return isFresh;
+    if (verifier.now() >= entry.cachedUntil) return false;
+    if ((entry.standing?.() ?? "good") !== "good") {
+      // For good, whatever `standing` says later.
+      entry.cachedUntil = 0;
+      return false;
+    }
+    return verifier.isFixed || !this.#parts.versions.isStale(entry.verified, entry.asOf);
   }
 
   #choose(presented: Presented): Verifier {
@@ -89,29 +91,28 @@ export class CredentialCache {
 
   /** Concurrent calls with one credential share a verification. */
   #load(key: string, presented: Presented, verifier: Verifier): MaybePromise<Entry> {
-    const known = this.#known(key, presented);
+    const known = this.#cache.get(key);
     if (known && this.#isFresh(known)) return known;
-    const flight = key + presented.source.id;
-    const underWay = this.#verifying.get(flight);
+    const underWay = this.#verifying.get(key);
     if (underWay) return underWay;
-    const loading = this.#verify(presented, verifier, known).then(
+    const loading = this.#ask(presented, verifier, known).then(
       (entry) => {
-        this.#verifying.delete(flight);
+        this.#verifying.delete(key);
         this.#cache.set(key, entry);
         return entry;
       },
       (error) => {
-        this.#verifying.delete(flight);
-        // After an outage, the old entry still spares a signature check and still says that the caller must queue.
+        this.#verifying.delete(key);
+        // After an outage, the old entry still spares a signature check.
         if (known && error?.code === "unauthenticated") this.#cache.delete(key);
         throw error;
       },
     );
-    this.#verifying.set(flight, loading);
+    this.#verifying.set(key, loading);
     return loading;
   }
 
-  async #verify(presented: Presented, verifier: Verifier, previous: Entry | undefined): Promise<Entry> {
+  async #ask(presented: Presented, verifier: Verifier, previous: Entry | undefined): Promise<Entry> {
     const { settings, versions, revocations } = this.#parts;
     if (revocations.starting) await revocations.starting;
     const [asOf, started] = [versions.latest, verifier.now()];
@@ -128,10 +129,9 @@ export class CredentialCache {
       throw withoutCredential(error, presented);
     }
     if (!result) throw new AuthError("CREDENTIAL_INVALID");
-    const entry = toEntry(result, presented.source, verifier, asOf, started);
+    const entry = toEntry(result, verifier, asOf, started);
     if (!(verifier.now() < expiresAt(entry) + verifier.tolerance)) throw expiryOf(entry.verified);
     revocations.assertClear(entry);
-    entry.profile = previous?.profile;
     return entry;
   }
 }

@@ -3,7 +3,6 @@ import type { Caller } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
 import { withOrigin } from "../model/verified-caller.js";
-import type { ConcurrencyLimit } from "./concurrency-limit.js";
 import { actingIn, enrich, type Found } from "./enrich.js";
 import type { Entry, Profile } from "./entry.js";
 import type { Settings } from "./options.js";
@@ -12,7 +11,6 @@ import type { Versions } from "./versions.js";
 interface Parts {
   readonly settings: Settings;
   readonly versions: Versions;
-  readonly lookups: ConcurrencyLimit;
 }
 
 /** A class, since a closure for `delegate` would add to every cached caller. */
@@ -45,28 +43,19 @@ export class EnrichmentCache {
     this.#parts = parts;
   }
 
-  /**
-   * An entry's caller in the tenant that a header asked for, or else in its own. After a change for everyone, the lookup
-   * waits its turn: up to `timeout`, or, for a stream, as long as it takes.
-   */
-  callerIn(entry: Entry, tenant: string | undefined, isStream = false): MaybePromise<Caller> {
-    const { settings, versions, lookups } = this.#parts;
-    const profile = entry.profile;
+  /** An entry's caller in the tenant that a header asked for, or else in its own. */
+  callerIn(entry: Entry, tenant: string | undefined): MaybePromise<Caller> {
+    const { settings, versions } = this.#parts;
+    const { profile } = entry;
     if (!entry.mayEnrich || settings.enrichers.length === 0) return this.#unenriched(entry, tenant);
-    if (profile?.entry === entry && entry.verifier.now() < profile.until) {
+    if (profile && entry.verifier.now() < profile.until) {
       const caller = tenant === undefined ? profile.home : profile.selected?.get(tenant);
       if (caller && !(caller instanceof Promise) && !this.#isStale(profile, caller)) return caller;
     }
-    const lookUp = () =>
-      versions
-        .lookUp(
-          () => this.#lookUp(entry, tenant),
-          (found) => found.caller,
-        )
-        .then(({ caller, isMember }) => (isMember ? caller : Promise.reject(new AuthError("TENANT_DENIED"))));
-    return profile && versions.everyone > profile.asOf
-      ? lookups(lookUp, isStream ? undefined : settings.timeout)
-      : lookUp();
+    const lookUp = () => this.#lookUp(entry, tenant);
+    return versions
+      .lookUp(lookUp, (found) => found.caller)
+      .then(({ caller, isMember }) => (isMember ? caller : Promise.reject(new AuthError("TENANT_DENIED"))));
   }
 
   /** The caller to sign a service token for. It stays in the tenant that it acted in, wherever its home is now. */
@@ -76,15 +65,17 @@ export class EnrichmentCache {
     const { tenantId } = held.identity;
     // An enricher that called a service as the current caller would wait for itself.
     const callerIn = (tenant?: string) => detached(() => this.callerIn(entry, tenant));
-    return andThen(callerIn(), (home) => (home.identity.tenantId === tenantId ? home : callerIn(tenantId)));
+    return andThen(callerIn(), (home) =>
+      tenantId === "" || home.identity.tenantId === tenantId ? home : callerIn(tenantId),
+    );
   }
 
   #unenriched(entry: Entry, tenant: string | undefined): Caller {
     const caller = entry.verified;
     if (tenant === undefined) return caller;
     if (!belongsTo(caller, tenant)) throw new AuthError("TENANT_DENIED");
-    let profile = entry.profile;
-    if (profile?.entry !== entry) entry.profile = profile = new CachedProfile(this, entry, entry.asOf, 0);
+    entry.profile ??= new CachedProfile(this, entry, entry.asOf, Number.POSITIVE_INFINITY);
+    const { profile } = entry;
     profile.selected ??= new Map();
     if (!profile.selected.has(tenant)) profile.selected.set(tenant, actingIn(tenant, { caller, extras: [] }));
     return profile.selected.get(tenant) as Caller;
@@ -114,7 +105,7 @@ export class EnrichmentCache {
     const { verifier, verified } = entry;
     const previous = entry.profile;
     const now = verifier.now();
-    if (previous?.entry === entry && (previous.home instanceof Promise ? verifier.ttl > 0 : now < previous.until)) {
+    if (previous && (previous.home instanceof Promise ? verifier.ttl > 0 : now < previous.until)) {
       const caller = tenant === undefined ? previous.home : previous.selected?.get(tenant);
       if (!this.#isStale(previous, caller && !(caller instanceof Promise) ? caller : verified)) return previous;
     }
@@ -128,8 +119,7 @@ export class EnrichmentCache {
         return profile.home;
       },
       (error) => {
-        // The one before is out of date, and is kept to say whether the next attempt must wait its turn.
-        if (entry.profile === profile) entry.profile = previous?.home instanceof Promise ? undefined : previous;
+        if (entry.profile === profile) entry.profile = undefined;
         throw error;
       },
     );

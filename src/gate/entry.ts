@@ -7,7 +7,6 @@ import { createCaller, type Origin } from "../model/verified-caller.js";
 import { parseClock, parseDuration, parseText } from "../options/parse.js";
 import type { Found } from "./enrich.js";
 import { packRevocationKeys, type Revocable } from "./revocable.js";
-import type { Source } from "./sources.js";
 
 /** An authenticator with its options checked. Times are in milliseconds. */
 export interface Verifier {
@@ -25,7 +24,8 @@ export interface Verifier {
 export function toVerifier(authenticator: Authenticator, cacheTtl: number): Verifier {
   const name = `authenticators: ${authenticator.name}`;
   const { clock, clockTolerance = "0s", cacheFor = `${cacheTtl}ms` } = authenticator;
-  const renewal = verifiesOnce.get(authenticator.verify);
+  // Whoever sets `cacheFor` wants it asked again.
+  const renewal = authenticator.cacheFor === undefined ? verifiesOnce.get(authenticator.verify) : undefined;
   return {
     authenticator,
     now: parseClock(`${name}: clock`, clock),
@@ -38,7 +38,6 @@ export function toVerifier(authenticator: Authenticator, cacheTtl: number): Veri
 
 /** A verified credential. The credential's own text is not kept. */
 export interface Entry extends Revocable {
-  readonly source: Source;
   readonly verifier: Verifier;
   /** The caller before enrichment. */
   readonly verified: Caller;
@@ -47,9 +46,11 @@ export interface Entry extends Revocable {
   readonly mayEnrich: boolean;
   /** The version when its verification began. */
   readonly asOf: number;
+  /** The version when a call last began to look its caller up. */
+  decidedAsOf: number;
   /** When new calls stop being served from it, by the verifier's clock. */
   cachedUntil: number;
-  /** Its latest enrichment, or that of the entry which it replaced. */
+  /** Its latest enrichment. */
   profile: Profile | undefined;
   /** Whether a service token has been signed for its caller. */
   isDelegated: boolean;
@@ -68,12 +69,20 @@ export interface Profile extends Origin {
   selected: Map<string, MaybePromise<Caller>> | undefined;
 }
 
+/** Whether only a change for everyone, and not its age, has this entry's caller looked up again. */
+export function isOutdatedByEveryone(
+  { decidedAsOf, verifier, cachedUntil, profile }: Entry,
+  everyone: number,
+): boolean {
+  return everyone > decidedAsOf && verifier.now() < Math.min(cachedUntil, profile?.until ?? cachedUntil);
+}
+
 export function expiresAt({ verified }: Entry): number {
   return verified.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
 }
 
 /** Checks what an authenticator answered, since that may be the user's own. It was asked at `started`, by its clock. */
-export function toEntry(result: Verified, source: Source, verifier: Verifier, asOf: number, started: number): Entry {
+export function toEntry(result: Verified, verifier: Verifier, asOf: number, started: number): Entry {
   const { identity, tokenId, sessionId, standing, used } = result;
   if (tokenId) parseText("tokenId", tokenId);
   if (sessionId) parseText("sessionId", sessionId);
@@ -89,7 +98,6 @@ export function toEntry(result: Verified, source: Source, verifier: Verifier, as
   const signedUntil = verifier.isFixed ? (verified.claims.exp as number) * 1000 : 0;
   const end = verified.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
   return {
-    source,
     verifier,
     verified,
     // Binding keeps the whole result in memory, and our own functions do not need it.
@@ -99,6 +107,7 @@ export function toEntry(result: Verified, source: Source, verifier: Verifier, as
     revocationKeys: packRevocationKeys(verified),
     clearAt: -1,
     asOf,
+    decidedAsOf: asOf,
     cachedUntil: Math.min(end, Math.max(started + verifier.ttl, signedUntil)),
     profile: undefined,
     isDelegated: false,

@@ -118,10 +118,11 @@ export function createGate(options: GateOptions): Gate {
     revoke: (target) => revoke(core, target),
     async invalidate(subject) {
       if (subject !== undefined) parseText("invalidate: subject", subject);
+      const change: Parameters<Core["invalidate"]> = subject === undefined ? [subject, {}] : [subject];
       try {
-        await announceChange(store, subject);
+        await announceChange(store, ...change);
       } catch (error) {
-        core.invalidate(subject);
+        core.invalidate(...change);
         throw error;
       }
     },

@@ -38,7 +38,7 @@ export class OpenStream {
   readonly #versions: Versions;
   readonly #openedAt: number;
   /** When a service's word stops counting, by the verifier's clock. */
-  readonly #assertedUntil: number;
+  #assertedUntil: number;
 
   constructor(call: Admitted, settings: Settings, versions: Versions) {
     this.call = call;
@@ -56,6 +56,11 @@ export class OpenStream {
     const refusal = call.checkStillValid(false);
     const { verified, verifier } = call.entry;
     if (refusal || !isAsserted(verified)) return refusal;
+    if (this.#versions.unnamed.version > this.#openedAt && this.#assertedUntil === Number.POSITIVE_INFINITY) {
+      // Its user may be among those who changed. Such streams end one by one, over the life of a token.
+      const life = (Number(verified.claims.exp) - Number(verified.claims.iat)) * 1000 || 0;
+      this.#assertedUntil = verifier.now() + life * (1 + Math.random());
+    }
     const hasChanged = this.#versions.latest > this.#openedAt && this.#lastChangeTo(verified).version > this.#openedAt;
     return hasChanged || verifier.now() >= this.#assertedUntil
       ? call.refuse(new AuthError("CALLER_CHANGED"))
@@ -89,7 +94,8 @@ export class OpenStream {
     if (!isAsserted(verified)) return false;
     const age = verifier.now() - Number(verified.claims.iat) * 1000;
     const surelyKnown = performance.now() - age - verifier.tolerance - this.#settings.maxRevocationLag;
-    return Math.max(this.#lastChangeTo(verified).heardAt, this.#versions.forgotten.heardAt) > surelyKnown;
+    const { forgotten, unnamed } = this.#versions;
+    return [this.#lastChangeTo(verified), forgotten, unnamed].some(({ heardAt }) => heardAt > surelyKnown);
   }
 
   /**

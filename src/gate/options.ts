@@ -58,7 +58,7 @@ export interface GateOptions {
   readonly maxTokenBytes?: number;
   /** For each call of an authenticator, an enricher, a check or a provider. Default `"5s"`. */
   readonly timeout?: Duration;
-  /** How long the gate may be out of touch with its store before it policy `unavailable`. Default `"5s"`. */
+  /** How long the gate may be out of touch with its store before it answers `unavailable`. Default `"5s"`. */
   readonly maxRevocationLag?: Duration;
   /** Carries on past that bound, and so accepts credentials that may have been revoked. */
   readonly dangerouslyFailOpen?: boolean;

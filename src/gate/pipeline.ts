@@ -1,3 +1,4 @@
+import type { ConcurrencyLimit } from "./concurrency-limit.js";
 import type { CredentialCache } from "./credential-cache.js";
 import type { EnrichmentCache } from "./enrichment-cache.js";
 import type { Settings } from "./options.js";
@@ -12,6 +13,7 @@ export interface Pipeline {
   readonly closed: boolean;
   readonly settings: Settings;
   readonly sources: Sources;
+  readonly lookups: ConcurrencyLimit;
   readonly credentials: CredentialCache;
   readonly revocations: LiveRevocations;
   readonly enrichments: EnrichmentCache;

@@ -41,7 +41,8 @@ export class LiveRevocations {
           for (const revocation of revocations) this.#table.add(revocation);
           reactions.revoked(revocations);
         },
-        invalidated: reactions.invalidated,
+        // Before its first snapshot, a node has missed nothing.
+        invalidated: (subject, scope) => reactions.invalidated(subject, onLoaded ? (scope ?? {}) : scope),
         current: (asOf) => {
           this.#currentAsOf = Math.max(this.#currentAsOf, asOf);
           if (this.#failure) logger.info({}, "following revocations again");

@@ -8,18 +8,16 @@ export const MAX_SHARED_TTL = 86_400_000;
 
 const COLLECTION = "generations";
 
+/** The ids of subjects and of everyone are those that a node of version 0.1 writes and reads. */
 function idOf(name: Name | undefined): string {
   if (name?.startsWith("email ")) return storeKey("generation", "", name);
   return storeKey("generation", name?.slice("subject ".length) ?? "");
 }
 
-/**
- * A tag that changes when one of a caller's names, or everyone, is invalidated. Until an email address is, it is the
- * tag that a node of version 0.1 makes, so the two share what they cache.
- */
-export async function storedVersionOf(records: RecordStore, [subject, ...emails]: readonly Name[]): Promise<string> {
-  const tags = await Promise.all([subject, undefined, ...emails].map((name) => records.get(COLLECTION, idOf(name))));
-  return tags.filter((tag, index) => index < 2 || tag !== undefined).join(":");
+/** A tag that changes when one of a caller's names, or everyone, is invalidated. */
+export async function storedVersionOf(records: RecordStore, names: readonly Name[]): Promise<string> {
+  const tags = await Promise.all([...names, undefined].map((name) => records.get(COLLECTION, idOf(name))));
+  return tags.join(":");
 }
 
 /** Gives a name, or everyone, a new version: first in the store, and then on every node. */

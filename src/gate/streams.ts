@@ -9,7 +9,7 @@ import { revocationKeysOf } from "./revocable.js";
 import { type Name, namesOf, type Versions } from "./versions.js";
 
 const SWEEP_INTERVAL = 200;
-/** Half of the gate's lookups, so that new calls keep the others. */
+/** How many idle streams are decided again at once after a change for everyone. */
 const REVIEWS_AT_ONCE = 16;
 
 interface Watch {
@@ -98,7 +98,7 @@ export class OpenStreams {
   #reviewInTurn(watch: Watch): void {
     if (watch.isQueued) return;
     watch.isQueued = true;
-    this.#reviews(async () => {
+    this.#reviews(watch, async () => {
       await this.#reviewNow(watch);
       watch.isQueued = false;
     });

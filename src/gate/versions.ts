@@ -8,10 +8,15 @@ import { emailsOf } from "../model/verified-caller.js";
 /** A subject or an email address, with a prefix that tells them apart. */
 export type Name = `subject ${string}` | `email ${string}`;
 
-/** The names under which a change can be about this caller. */
+/** The names under which a change can be about this caller. An enricher may go by an address in any claim, such as `upn`. */
 export function namesOf(caller: Caller): Name[] {
-  const names: Name[] = [`subject ${caller.identity.subject}`];
-  for (const email of emailsOf(caller)) names.push(`email ${foldEmail(email)}`);
+  const { subject } = caller.identity;
+  const names: Name[] = [`subject ${subject}`];
+  const emails = [...emailsOf(caller)];
+  for (const value of [subject, ...Object.values(caller.claims ?? {})]) {
+    if (typeof value === "string" && value.includes("@") && !emails.includes(value)) emails.push(value);
+  }
+  for (const email of emails) names.push(`email ${foldEmail(email)}`);
   return names;
 }
 
@@ -50,6 +55,8 @@ export class Versions {
   roles = 0;
   /** The last change that has been forgotten. */
   forgotten: Change = NEVER;
+  /** The last change for everyone that may stand for named ones: after a gap in the log, or where a scope was lost. */
+  unnamed: Change = NEVER;
   readonly #memory: number;
   // Two generations, so that forgetting takes one step. A name has one change for each issuer that it was meant for.
   #recent = new Map<Name, readonly Change[]>();
@@ -61,8 +68,10 @@ export class Versions {
     this.#memory = Math.max(ttl, MIN_MEMORY);
   }
 
-  change(name: Name | undefined, issuer?: string): void {
+  change(name: Name | undefined, scope?: InvalidationScope): void {
+    const issuer = scope?.issuer;
     const change = { version: ++this.latest, heardAt: performance.now(), issuer };
+    if (name === undefined && !scope) this.unnamed = change;
     if (name === undefined) this.everyone = change.version;
     else
       this.#recent.set(
@@ -82,9 +91,9 @@ export class Versions {
   }
 
   /** Whether an answer from version `asOf` is out of date. A namesake's change counts: an enricher may link the two. */
-  isStale(about: Caller | readonly Name[], asOf: number): boolean {
+  isStale(caller: Caller, asOf: number): boolean {
     if (this.latest === asOf) return false;
-    return this.everyone > asOf || this.lastTo("identity" in about ? namesOf(about) : about).version > asOf;
+    return this.everyone > asOf || this.lastTo(namesOf(caller)).version > asOf;
   }
 
   /** The last change that named one of these and, if an `issuer` is given, was not meant for another. */
@@ -107,15 +116,13 @@ export class Versions {
     ask: () => MaybePromise<T>,
     callerIn: (found: T) => Caller,
   ): Promise<T> {
-    for (let attempt = 1; ; attempt++) {
+    for (let attempt = 1, ownChanges = 0; ownChanges < MAX_ATTEMPTS; attempt++) {
       const found = await ask();
       if (!this.isStale(callerIn(found), found.asOf)) return found;
-      if (attempt < MAX_ATTEMPTS) continue;
-      if (this.lastTo(namesOf(callerIn(found))).version <= found.asOf) return found;
-      throw new AuthError("CALLBACK_TIMEOUT", {
-        cause: "the caller was invalidated during each attempt to look it up",
-      });
+      if (this.lastTo(namesOf(callerIn(found))).version > found.asOf) ownChanges++;
+      else if (attempt >= MAX_ATTEMPTS) return found;
     }
+    throw new AuthError("CALLBACK_TIMEOUT", { cause: "the caller was invalidated during each attempt to look it up" });
   }
 
   #changes(name: Name): readonly Change[] {

@@ -27,11 +27,11 @@ export interface Revocation {
 }
 
 /**
- * Says more exactly whom an invalidation is about: the subject at one `issuer`, or, in place of everyone, the callers
- * with one `email`. Whoever drops it invalidates more than it must, and is still right.
+ * Says more exactly whom an invalidation is about: the subject at one `issuer`; in place of everyone, the callers with
+ * one `email`; or, if empty, really everyone. Where it is dropped, a gate looks up more and ends more streams.
  */
 export interface InvalidationScope {
-  readonly issuer: string;
+  readonly issuer?: string;
   readonly email?: string;
 }
 

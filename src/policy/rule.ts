@@ -9,7 +9,7 @@ import {
 } from "@bufbuild/protobuf";
 import { type Rule, RuleSchema } from "../../gen/sallyport/v1/rule_pb.js";
 import type { Caller } from "../model/caller.js";
-import type { MaybePromise } from "../model/deadline.js";
+import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
 import { isRecord } from "../options/parse.js";
 import {
@@ -168,4 +168,14 @@ export function firstFailure(
     );
   }
   return undefined;
+}
+
+function throwDenial(failure: Failure | undefined): void {
+  if (failure) throw denialOf(failure);
+}
+
+/** Applies clauses to a call or a message, and throws the first denial. `null` is a stream that ended without a message. */
+export function enforce(clauses: readonly Clause[], caller: Caller, message: unknown): MaybePromise<void> {
+  if (message === null) return throwDenial({ clause: clauses[0] as Clause, why: "the stream ended without a message" });
+  return andThen(firstFailure(clauses, caller, message), throwDenial);
 }

@@ -1,8 +1,7 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import { cachedMasks, cachedRoles, createAccounts, memoryStore } from "sallyport";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
-import { authenticate, issuer, latch, outcome, sign, testGate, verdict } from "../support/issuer.js";
-import { openStream, twoSweeps } from "../support/open-streams.js";
+import { authenticate, bearer, issuer, outcome, sign, testGate, verdict } from "../support/issuer.js";
+import { openStream } from "../support/open-streams.js";
 import { describeStores } from "../support/stores.js";
 import { rpcTransports } from "../support/transports.js";
 
@@ -62,6 +61,24 @@ describeStores((open) => {
     expect(await loads()).toEqual([[false, true], ["ada"]]);
   });
 
+  it.each([true, false])(
+    "gives nobody the mask of a caller from before a change; in the store: %s",
+    async (isStored) => {
+      const [store] = await open();
+      let roles = ["editor"];
+      const masks = cachedMasks(({ authorization }) => BigInt(authorization.roles.length), isStored ? { store } : {});
+      const gate = testGate({ store, masks, enrich: () => ({ authorization: { roles } }) });
+      const [token, rule] = [await sign(), { mask: { resource: "r", bits: [0] } }];
+      const before = await authenticate(gate, token);
+      roles = [];
+      await gate.invalidate("ada");
+      await caughtUp(gate);
+      expect(await gate.can(before, rule)).toBe(true);
+      await caughtUp(gate);
+      expect(await gate.can(await authenticate(gate, token), rule)).toBe(false);
+    },
+  );
+
   it("delivers each invalidation with its own scope, across the pages of the log", async () => {
     const [here, there] = await open();
     const heard = [];
@@ -94,7 +111,7 @@ describe("a change to one caller", () => {
       for (const other of range(5)) await gate.invalidate(other);
     });
     const { gate, call } = await grpcJs.start({ rule: { authenticated: true }, enrich });
-    const headers = { authorization: `Bearer ${await sign()}` };
+    const headers = bearer(await sign());
     expect([(await call("unary", { headers })).code, (await call("unary", { headers })).code]).toEqual(["ok", "ok"]);
     expect(enrich).toHaveBeenCalledOnce();
   });
@@ -111,6 +128,29 @@ describe("a change to one caller", () => {
     await accounts.delete(name);
     expect((await authenticate(gate, token)).authorization.roles).toEqual([]);
     await expect.poll(() => stream.state).toBe("ROLE_MISSING");
+  });
+
+  it("reaches a caller whose address is in another claim", async () => {
+    const accounts = createAccounts({ store: memoryStore() });
+    const enrich = async ({ claims }) => ({
+      authorization: { roles: (await accounts.get({ issuer, email: claims.upn }))?.roles },
+    });
+    const gate = testGate({ enrich: [accounts.enricher, enrich] });
+    const token = await sign({ upn: "Ada@example.com" });
+    await authenticate(gate, token);
+    await accounts.put({ issuer, email: "ada@example.com", roles: ["staff"] });
+    expect((await authenticate(gate, token)).authorization.roles).toEqual(["staff"]);
+  });
+
+  it("is not undone by cached roles that follow from an enrichment under way", async () => {
+    const departments = ["sales", "finance"];
+    async function department() {
+      const name = departments.pop();
+      if (name === "finance") await gate.invalidate("ada");
+      return { identity: { metadata: { name } } };
+    }
+    const gate = testGate({ enrich: [department, cachedRoles(({ identity }) => [identity.metadata.name])] });
+    expect((await authenticate(gate, await sign())).authorization.roles).toEqual(["sales"]);
   });
 
   it("reaches every caller through a store that drops the scope", async () => {
@@ -140,99 +180,5 @@ describe("a change to one caller", () => {
     await gate.invalidate("ada");
     for (let n = 0; n < 500_000; n++) store.revocations.invalidate(`${n}`);
     expect((await authenticate(gate, "ada")).authorization.roles).toEqual([]);
-  });
-});
-
-describe("a change for everyone", () => {
-  /** A database that counts how many ask it at once. */
-  function database() {
-    const db = {
-      busy: 0,
-      peak: 0,
-      asked: 0,
-      wait: () => {},
-      async read(value) {
-        db.asked++;
-        db.peak = Math.max(db.peak, ++db.busy);
-        await db.wait();
-        db.busy--;
-        return value;
-      },
-    };
-    return db;
-  }
-
-  it("looks streams' callers up a few at a time, and ends only those that the rule now refuses", async () => {
-    const db = database();
-    let dismissed;
-    const enrich = ({ identity }) =>
-      db.read({ authorization: { roles: identity.subject === dismissed ? [] : ["staff"] } });
-    const { gate, client } = await grpcJs.start({ rule: { anyRole: "staff" }, authenticators: words, enrich });
-    const streams = await Promise.all(range(80).map((user) => openStream(client, user)));
-    Object.assign(db, { peak: 0, asked: 0, wait: () => sleep(10) });
-    dismissed = "user-79";
-    for (let n = 0; n < 10; n++) await gate.invalidate();
-    await expect.poll(() => streams.at(-1).state, { timeout: 5000 }).toBe("ROLE_MISSING");
-    await twoSweeps();
-    expect([db.peak, db.asked, gate.stats().openStreams]).toEqual([16, 80, 79]);
-  });
-
-  it.each(["enricher", "authenticator"])(
-    "lets 32 calls at a time through to an %s, each with the new data",
-    async (part) => {
-      const db = database();
-      let roles = ["old"];
-      const read = (subject) => db.read({ identity: { subject }, authorization: { roles } });
-      const gate = testGate(
-        part === "enricher"
-          ? { authenticators: words, enrich: () => read() }
-          : { authenticators: [{ name: "table", verify: read }] },
-      );
-      const everyonesRoles = async () =>
-        new Set(
-          await Promise.all(range(200).map(async (user) => `${(await authenticate(gate, user)).authorization.roles}`)),
-        );
-      await everyonesRoles();
-      Object.assign(db, { peak: 0, asked: 0, wait: () => sleep(5) });
-      roles = ["new"];
-      await gate.invalidate();
-      expect([await everyonesRoles(), db.peak, db.asked]).toEqual([new Set(["new"]), 32, 200]);
-    },
-  );
-
-  it("refuses a call that gets no turn within the timeout, and serves it afterwards", async () => {
-    const db = database();
-    const gate = testGate({ authenticators: words, enrich: () => db.read(), timeout: "100ms" });
-    const verdicts = () => Promise.all(range(200).map((user) => verdict(gate, user)));
-    await verdicts();
-    Object.assign(db, { asked: 0, wait: () => latch().opened });
-    await gate.invalidate();
-    expect(new Set(await verdicts())).toEqual(new Set(["CALLBACK_TIMEOUT"]));
-    expect(db.asked).toBeLessThan(200);
-    db.wait = () => {};
-    await expect.poll(async () => new Set(await verdicts())).toEqual(new Set(["ok"]));
-  });
-
-  it("starves no call and ends no stream, however often it comes", async () => {
-    let isChanging = false;
-    const enrich = () => (isChanging ? sleep(5).then(() => gate.invalidate()) : undefined);
-    const { gate, client } = await grpcJs.start({ rule: { authenticated: true }, enrich });
-    const stream = await openStream(client, sign());
-    isChanging = true;
-    await gate.invalidate();
-    await twoSweeps();
-    expect([await stream.ping(), await verdict(gate, sign({ sub: "bob" }))]).toEqual(["open", "ok"]);
-  });
-
-  it("holds a stream's next message until its caller has been looked up", async () => {
-    let roles = ["staff"];
-    const { gate, client, state } = await grpcJs.start({
-      rule: { anyRole: "staff" },
-      enrich: async () => ({ authorization: { roles } }),
-    });
-    const stream = await openStream(client, sign());
-    roles = [];
-    await gate.invalidate();
-    expect([await stream.ping(), state.messages]).toEqual(["ROLE_MISSING", 1]);
   });
 });

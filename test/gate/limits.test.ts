@@ -36,6 +36,12 @@ it.each([
   expect(await verdict(gate, sign())).toBe(expected);
 });
 
+it("does not count changes for everyone among those", async () => {
+  const changes = ["ada", undefined, undefined];
+  const gate = testGate({ enrich: () => (changes.length > 0 ? gate.invalidate(changes.pop()) : undefined) });
+  expect(await verdict(gate, sign())).toBe("ok");
+});
+
 it("keeps a request id of 128 characters, and replaces a longer or an odd one", async () => {
   const logger = recordingLogger();
   const gate = testGate({ logger });

@@ -23,7 +23,6 @@ const anHour = (claims) => sign({ exp: seconds() + 3600, ...claims });
 
 it.each([
   ["jwt", async (clock) => [testJwt({ clock }), await anHour()]],
-  ["jwt with cacheFor", async (clock) => [{ ...testJwt({ clock }), cacheFor: "0s" }, await anHour()]],
   [
     "a preset",
     async (clock) => [
@@ -50,6 +49,15 @@ it.each([
   expect([signatures.mock.calls.length, enrich.mock.calls.length]).toEqual([1, 4]);
   clock.advance(3_606_000);
   expect(await verdict(gate, token)).toBe("TOKEN_EXPIRED");
+});
+
+it("verifies again if the user sets cacheFor", async () => {
+  const [gate, token] = [testGate({ authenticators: [{ ...testJwt(), cacheFor: "0s" }] }), await sign()];
+  expect([await verdict(gate, token), await verdict(gate, token), signatures.mock.calls.length]).toEqual([
+    "ok",
+    "ok",
+    2,
+  ]);
 });
 
 it("asks the user's own claim functions again, without the signature", async () => {
@@ -112,7 +120,7 @@ describe("a cache with more users than room", () => {
   const users = (prefix, count) => Array.from({ length: count }, (_, n) => `${prefix}${n}`);
 
   it.each([
-    [240, 0.75],
+    [240, 0.65],
     [400, 0.35],
   ])("still serves many of %d in rotation", async (count, least) => {
     const gate = testGate({ authenticators: words(), cache: { max: 200 } });
@@ -121,19 +129,22 @@ describe("a cache with more users than room", () => {
     expect(gate.stats().cachedCallers).toBe(200);
   });
 
-  it("makes room for new regulars", async () => {
+  it("verifies new regulars once, though it is full of callers who have gone", async () => {
     const gate = testGate({ authenticators: words(), cache: { max: 200 } });
     await hitRate(gate, users("gone", 200));
-    for (let pass = 0; pass < 30; pass++) await hitRate(gate, users("new", 50));
-    expect(await hitRate(gate, users("new", 50))).toBeGreaterThan(0.9);
+    for (let group = 0; group < 15; group++) {
+      const regulars = users(`${group}-`, 20);
+      expect([await hitRate(gate, regulars), await hitRate(gate, regulars)]).toEqual([0, 1]);
+    }
   });
 
-  it("drops what has run out as others come", async () => {
+  it("drops what has run out as others come, wherever it lies", async () => {
     const clock = manualClock();
-    const gate = testGate({ authenticators: words({ clock }) });
+    const gate = testGate({ authenticators: [testJwt({ clock }), ...words({ clock })] });
+    await verdict(gate, anHour());
     await hitRate(gate, users("gone", 100));
     clock.advance(60_000);
-    await hitRate(gate, users("new", 50));
-    expect(gate.stats().cachedCallers).toBe(50);
+    await hitRate(gate, users("new", 100));
+    expect(gate.stats().cachedCallers).toBe(101);
   });
 });

@@ -4,6 +4,7 @@ import { createAccounts, createServiceIdentity, generateKey, memoryStore, truste
 import { describe, expect, it, vi } from "vitest";
 import { authenticate, issuer, manualClock, outcome, sign, testGate, testJwt } from "../support/issuer.js";
 import { openStream, twoSweeps } from "../support/open-streams.js";
+import { describeStores } from "../support/stores.js";
 import { rpcTransports } from "../support/transports.js";
 
 const { privateKey, publicKey } = generateKey();
@@ -93,19 +94,49 @@ describe.each(rpcTransports.filter(({ name }) => ["grpc-js handlers", "Connect, 
       expect(await stream.ping()).toBe("open");
     });
 
+    it("ends a stream within two lives of a token when a change may have lost its name", async () => {
+      const { store, clock, relay, openAs } = await twoServices({
+        enrich: () => ({ authorization: { roles: ["auditor"] } }),
+      });
+      const streams = [await relay("ada"), await openAs("self")];
+      await store.revocations.invalidate(undefined);
+      streams.push(await relay("bob"));
+      await twoSweeps();
+      expect(streams.map(({ state }) => state)).toEqual(["open", "open", "open"]);
+      clock.advance(120_000);
+      await expect.poll(() => streams.map(({ state }) => state)).toEqual(["CALLER_CHANGED", "open", "CALLER_CHANGED"]);
+    });
+
     it("ends, after a change for everyone, only the streams whose user the front finds changed", async () => {
       const roles = { ada: ["auditor"], bob: ["auditor"] };
       const enrich = ({ identity }) => ({ authorization: { roles: roles[identity.subject] } });
-      const { front, relay, openAs } = await twoServices({ enrich });
+      const { front, clock, relay, openAs } = await twoServices({ enrich });
       const streams = [await relay("ada"), await relay("bob"), await openAs("self")];
       roles.ada = [];
       await front.gate.invalidate();
+      clock.advance(180_000);
       await expect.poll(() => streams[0].state).toBe("CALLER_CHANGED");
       await twoSweeps();
       expect(await Promise.all(streams.map((stream) => stream.ping()))).toEqual(["CALLER_CHANGED", "open", "open"]);
     });
   },
 );
+
+describeStores((open) => {
+  it("keeps a stream past its token on a node that has just started", async () => {
+    const [[store], clock] = [await open(), manualClock()];
+    const services = { front: { keys: publicKey, forUsers: true } };
+    const authenticators = [trustedServices({ audience: "back", services, clock })];
+    const { gate, client } = await rpcTransports[0].start({ rule: { authenticated: true }, authenticators, store });
+    await gate.ready();
+    const identity = createServiceIdentity({ name: "front", keys: privateKey, clock });
+    const stream = await openStream(client, identity.tokenFor("back", await authenticate(testGate(), await sign())));
+    await twoSweeps();
+    clock.advance(180_000);
+    await twoSweeps();
+    expect(await stream.ping()).toBe("open");
+  });
+});
 
 describe("a caller that a handler has kept", () => {
   const identity = createServiceIdentity({ name: "front", keys: privateKey });
@@ -124,6 +155,15 @@ describe("a caller that a handler has kept", () => {
     await gate.invalidate("bob");
     await passedOn(caller);
     expect(enrich).toHaveBeenCalledOnce();
+  });
+
+  it("is passed on in the tenant that it has been given, if it had none", async () => {
+    const identity = {};
+    const gate = testGate({ enrich: () => ({ identity }) });
+    const caller = await authenticate(gate, await sign());
+    identity.tenantId = "acme";
+    await gate.invalidate("ada");
+    expect((await passedOn(caller)).identity.tenantId).toBe("acme");
   });
 
   it("stays in the tenant that it acted in, for as long as it belongs there", async () => {

@@ -118,7 +118,7 @@ export async function invalidate(sql: Sql, subject: string | undefined, scope?: 
 /** The last entry. An empty log is given one, so that its loss shows. */
 export async function head(sql: Sql): Promise<Cursor> {
   const [last] = await sql<Cursor>("SELECT position, id FROM sallyport_changes ORDER BY position DESC LIMIT 1");
-  return last ?? invalidate(sql, undefined);
+  return last ?? invalidate(sql, undefined, {});
 }
 
 /** Live revocations in the order of their keys, or `undefined` past the last. */

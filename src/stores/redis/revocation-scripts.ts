@@ -115,8 +115,7 @@ return changed`);
 /** ARGV: key. Gives -1 if Redis cannot know. */
 export const IS_REVOKED: string = query(`${WITNESS} return revocation(ARGV[2]) and 1 or isWhole() and 0 or -1`);
 
-/** ARGV: the subject or null, as JSON. */
-/** Takes the subject, and then any further field of the entry with its value. */
+/** ARGV: the subject or null, as JSON; then any further field of the entry, with its value. */
 export const INVALIDATE: string = script(`${LOG} append('invalidated', unpack(ARGV, 2)) return 1`);
 
 /** The id of the last log entry. A log always has one, so that its loss shows. */

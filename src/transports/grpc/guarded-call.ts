@@ -4,8 +4,9 @@ import {
   type ServerInterceptingCallInterface,
   type ServerMethodDefinition,
 } from "@grpc/grpc-js";
-import type { Admission, Outcome } from "../../gate/admission.js";
+import type { Admission } from "../../gate/admission.js";
 import type { Core } from "../../gate/core.js";
+import type { Outcome } from "../../gate/open-stream.js";
 import type { Inbound } from "../../model/call.js";
 import type { AuthError } from "../../model/errors.js";
 import { HANDLED_HEADER } from "../../model/wire.js";
