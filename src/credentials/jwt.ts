@@ -11,6 +11,7 @@ import {
 import type { AuthorizationLimit } from "../model/authorization-limit.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
+import { claimSharer } from "../model/shared-parts.js";
 import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
 import {
   type Clock,
@@ -25,7 +26,6 @@ import {
   toList,
 } from "../options/parse.js";
 import { type ClaimMapping, compileClaims, LOGIN_TIME_CLAIM, type RequiredClaim } from "./claims.js";
-import { commonClaims } from "./common-claims.js";
 
 /** Options of `jwt`. */
 export interface JwtOptions extends KeyOptions {
@@ -154,7 +154,7 @@ export function profiledJwt(
   const mapClaims = compileClaims(name, options.claims, options.require, options.ceiling);
   const issuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
   let unwarned: GateContext | undefined;
-  const share = commonClaims();
+  const share = claimSharer();
 
   function toVerified(payload: VerifiedToken["payload"], from: string, standing: Verified["standing"]): Verified {
     const verified = mapClaims(payload, from);

@@ -136,10 +136,7 @@ export class Admission implements Call {
   confirm(): Outcome {
     const refusal = this.checkStillValid(true);
     if (refusal || !this.isStale()) return refusal;
-    const { versions, lookups, streams } = this.#gate;
-    const review = () => this.checkStillValid(true) ?? streams.review(this as Admitted);
-    const reviewed = versions.everyone > this.asOf ? lookups(this.entry as Entry, review) : review();
-    return andThen(reviewed, (found) => found ?? this.checkStillValid(true));
+    return andThen(this.#gate.streams.confirm(this as Admitted), (found) => found ?? this.checkStillValid(true));
   }
 
   /** Calls `end`, once, if the stream must stop. Returns what to call when it has closed. */

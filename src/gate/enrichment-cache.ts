@@ -20,8 +20,7 @@ class CachedProfile implements Profile {
   readonly asOf: number;
   readonly until: number;
   home!: Profile["home"];
-  found: Profile["found"];
-  selected: Profile["selected"];
+  tenants: Profile["tenants"];
 
   constructor(cache: EnrichmentCache, entry: Entry, asOf: number, until: number) {
     this.#cache = cache;
@@ -49,7 +48,7 @@ export class EnrichmentCache {
     const { profile } = entry;
     if (!entry.mayEnrich || settings.enrichers.length === 0) return this.#unenriched(entry, tenant);
     if (profile && entry.verifier.now() < profile.until) {
-      const caller = tenant === undefined ? profile.home : profile.selected?.get(tenant);
+      const caller = tenant === undefined ? profile.home : profile.tenants?.selected.get(tenant);
       if (caller && !(caller instanceof Promise) && !this.#isStale(profile, caller)) return caller;
     }
     const lookUp = () => this.#lookUp(entry, tenant);
@@ -70,15 +69,12 @@ export class EnrichmentCache {
     );
   }
 
-  #unenriched(entry: Entry, tenant: string | undefined): Caller {
+  #unenriched(entry: Entry, tenant: string | undefined): MaybePromise<Caller> {
     const caller = entry.verified;
     if (tenant === undefined) return caller;
     if (!belongsTo(caller, tenant)) throw new AuthError("TENANT_DENIED");
     entry.profile ??= new CachedProfile(this, entry, entry.asOf, Number.POSITIVE_INFINITY);
-    const { profile } = entry;
-    profile.selected ??= new Map();
-    if (!profile.selected.has(tenant)) profile.selected.set(tenant, actingIn(tenant, { caller, extras: [] }));
-    return profile.selected.get(tenant) as Caller;
+    return this.#select(entry.profile, caller, tenant);
   }
 
   /** A tenant's caller also rests on the lookup for home, which may have gone by another email address. */
@@ -106,7 +102,7 @@ export class EnrichmentCache {
     const previous = entry.profile;
     const now = verifier.now();
     if (previous && (previous.home instanceof Promise ? verifier.ttl > 0 : now < previous.until)) {
-      const caller = tenant === undefined ? previous.home : previous.selected?.get(tenant);
+      const caller = tenant === undefined ? previous.home : previous.tenants?.selected.get(tenant);
       if (!this.#isStale(previous, caller && !(caller instanceof Promise) ? caller : verified)) return previous;
     }
     const profile = new CachedProfile(this, entry, versions.latest, now + verifier.ttl);
@@ -114,7 +110,7 @@ export class EnrichmentCache {
     profile.home = enrich(verified, settings.enrichers, settings.timeout).then(
       (found) => {
         const { caller, extras, only } = found;
-        if (extras.length > 0 || only !== undefined) profile.found = found;
+        if (extras.length > 0 || only !== undefined) profile.tenants = { found, selected: new Map() };
         profile.home = withOrigin(extras.length === 0 ? caller : actingIn(caller.identity.tenantId, found), profile);
         return profile.home;
       },
@@ -127,8 +123,8 @@ export class EnrichmentCache {
   }
 
   #select(profile: Profile, home: Caller, tenant: string): MaybePromise<Caller> {
-    profile.selected ??= new Map();
-    const { selected, found = { caller: home, extras: [] }, entry } = profile;
+    profile.tenants ??= { found: { caller: home, extras: [] }, selected: new Map() };
+    const { selected, found } = profile.tenants;
     const known = selected.get(tenant);
     if (known) return known;
     const keep = (inTenant: Found) => {
@@ -139,7 +135,7 @@ export class EnrichmentCache {
     const { only = tenant } = found;
     if (tenant === only) return keep(found);
     const { enrichers, timeout } = this.#parts.settings;
-    const loading = enrich(entry.verified, enrichers, timeout, tenant).then(
+    const loading = enrich(profile.entry.verified, enrichers, timeout, tenant).then(
       ({ caller, extras }) => keep({ caller, extras: [...found.extras, ...extras] }),
       (error) => {
         selected.delete(tenant);

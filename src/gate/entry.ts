@@ -64,9 +64,8 @@ export interface Profile extends Origin {
   /** By the verifier's clock. */
   readonly until: number;
   home: MaybePromise<Caller>;
-  /** Kept only if it says something about tenants. */
-  found: Found | undefined;
-  selected: Map<string, MaybePromise<Caller>> | undefined;
+  /** Left out until the lookup or a call says something about tenants. */
+  tenants: { readonly found: Found; readonly selected: Map<string, MaybePromise<Caller>> } | undefined;
 }
 
 /** Whether only a change for everyone, and not its age, has this entry's caller looked up again. */

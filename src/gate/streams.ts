@@ -9,7 +9,7 @@ import { revocationKeysOf } from "./revocable.js";
 import { type Name, namesOf, type Versions } from "./versions.js";
 
 const SWEEP_INTERVAL = 200;
-/** How many idle streams are decided again at once after a change for everyone. */
+/** How many streams are decided again at once after a change for everyone. */
 const REVIEWS_AT_ONCE = 16;
 
 interface Watch {
@@ -31,6 +31,8 @@ export class OpenStreams {
   readonly #watches = new Map<Admitted, Watch>();
   readonly #byKey = new Map<string, Set<Watch>>();
   readonly #reviews = concurrencyLimit(REVIEWS_AT_ONCE);
+  /** Apart from those, which are in no hurry, and from new calls, which they would crowd out. */
+  readonly #confirmations = concurrencyLimit(REVIEWS_AT_ONCE, REVIEWS_AT_ONCE);
   #sweeping: NodeJS.Timeout | undefined;
 
   constructor(settings: Settings, versions: Versions) {
@@ -54,13 +56,18 @@ export class OpenStreams {
     this.#file(watch, [...revocationKeysOf(call.entry), ...namesOf(call.caller)]);
     // The timer would otherwise keep this first stream's context, and so its caller, for as long as it runs.
     this.#sweeping ??= detached(() => setInterval(() => this.sweep(), SWEEP_INTERVAL).unref());
-    const outcome = call.checkStillValid(true) ?? (call.isStale() ? this.review(call) : undefined);
+    const outcome = call.isStale() ? this.confirm(call) : call.checkStillValid(true);
     if (outcome) Promise.resolve(outcome).then((refusal) => this.#end(watch, refusal));
     return () => this.#remove(watch);
   }
 
-  /** Decides on a call again after a change. One that is not an open stream has nothing more to it. */
-  review(call: Admitted): Outcome {
+  /** Decides on a stale call again before its handler gets something. It need not be an open stream. */
+  confirm(call: Admitted): Outcome {
+    const review = () => call.checkStillValid(true) ?? this.#review(call);
+    return this.#versions.everyone > call.asOf ? this.#confirmations(call.entry, review) : review();
+  }
+
+  #review(call: Admitted): Outcome {
     const watch = this.#watches.get(call);
     if (!watch) return call.decideAgain();
     return andThen(watch.stream.review(), (refusal) => {
@@ -107,7 +114,7 @@ export class OpenStreams {
   #reviewNow(watch: Watch): unknown {
     const { stream } = watch;
     if (!this.#watches.has(stream.call)) return undefined;
-    return andThen(stream.check() ?? this.review(stream.call), (refusal) => this.#end(watch, refusal));
+    return andThen(stream.check() ?? this.#review(stream.call), (refusal) => this.#end(watch, refusal));
   }
 
   #file(watch: Watch, keys: readonly string[]): void {

@@ -1,7 +1,7 @@
-import { LRUCache } from "lru-cache";
 import type { Authorization } from "../../gen/sallyport/v1/identity_pb.js";
 import { type Caller, type Claims, type CredentialIds, deepFreeze } from "./caller.js";
 import type { MaybePromise } from "./deadline.js";
+import { shared } from "./shared-parts.js";
 
 /** A credential's ids, with its time in Unix milliseconds. */
 interface Ids extends Pick<CredentialIds, "tokenId" | "sessionId"> {
@@ -72,17 +72,6 @@ for (const setter of Object.getOwnPropertyNames(Date.prototype).filter((name) =>
   });
 }
 
-/** Frozen parts that many callers have in common, by their content. Sharing them is much of what keeps a caller small. */
-const commonParts = new LRUCache<string, object>({ maxSize: 500_000, sizeCalculation: (_, key) => key.length + 100 });
-
-function shared<T extends object>(key: string, make: () => T): T {
-  const known = commonParts.get(key) as T | undefined;
-  if (known) return known;
-  const made = make();
-  commonParts.set(key, made);
-  return made;
-}
-
 /** Selectors, masks, groups and grants tend to be one user's own, so an authorization with any of them is not shared. */
 function withSharedAuthorization({ identity, authorization }: Messages): Messages {
   const { roles, permissions, scopes, groupAdmin, selectors, masks, groups, grants } = authorization;
@@ -90,14 +79,14 @@ function withSharedAuthorization({ identity, authorization }: Messages): Message
     return { identity, authorization };
   return {
     identity,
-    authorization: shared(JSON.stringify([roles, permissions, scopes, groupAdmin]), () => authorization),
+    authorization: shared(`held ${JSON.stringify([roles, permissions, scopes, groupAdmin])}`, () => authorization),
   };
 }
 
 /** Builds a frozen caller from messages that `toIdentity` and `toAuthorization` made. */
 export function createCaller(parts: Caller, { tokenId, sessionId, issuedAt }: CredentialIds = {}): Caller {
   const end = parts.expiresAt?.getTime();
-  const expiresAt = end === undefined ? undefined : shared(`${end}`, () => Object.freeze(new FrozenDate(end)));
+  const expiresAt = end === undefined ? undefined : shared(`date ${end}`, () => Object.freeze(new FrozenDate(end)));
   const [ids, claimed] = [{ tokenId, sessionId, issuedAt: issuedAt?.getTime() }, idsIn(parts.claims)];
   const isAsClaimed =
     tokenId === claimed.tokenId && sessionId === claimed.sessionId && ids.issuedAt === claimed.issuedAt;

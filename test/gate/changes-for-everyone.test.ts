@@ -130,6 +130,26 @@ it("starves no call and ends no stream, however often it comes", async () => {
   expect([await stream.ping(), await verdict(gate, sign({ sub: "bob" }))]).toEqual(["open", "ok"]);
 });
 
+it("keeps new calls' turns from streams that are sending", async () => {
+  const [db, answer] = [database(), latch()];
+  const enrich = ({ identity }) => (identity.subject === "unary" ? undefined : db.read());
+  const { gate, client } = await grpcJs.start({
+    rule: { authenticated: true },
+    authenticators: words,
+    enrich,
+    timeout: "1m",
+  });
+  const streams = await Promise.all(range(50).map((user) => openStream(client, user)));
+  await verdict(gate, "unary");
+  db.wait = () => answer.opened;
+  await gate.invalidate();
+  const pings = Promise.all(streams.map((stream) => stream.ping()));
+  await twoSweeps();
+  expect([await verdict(gate, "unary"), db.busy <= 32]).toEqual(["ok", true]);
+  answer.open();
+  expect(new Set(await pings)).toEqual(new Set(["open"]));
+});
+
 it("holds a stream's next message until its caller has been looked up", async () => {
   let roles = ["staff"];
   const { gate, client, state } = await grpcJs.start({
