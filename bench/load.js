@@ -24,8 +24,44 @@ function literal(text) {
 const headerBlock = (headers) =>
   Buffer.concat(Object.entries(headers).flatMap(([name, value]) => [Buffer.of(0), literal(name), literal(value)]));
 
+/** The largest flow-control window that leaves room for HTTP/2's initial one. */
+const WINDOW = "7f000000";
+const INITIAL_WINDOW_SIZE = "0004";
+
+/** Begins HTTP/2 on a socket, answers the connection's own frames, and hands on those of its streams. */
+function readFrames(socket, onFrame) {
+  let buffered = Buffer.alloc(0);
+  socket.write(
+    Buffer.concat([
+      Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"),
+      frame(SETTINGS, 0, 0, Buffer.from(INITIAL_WINDOW_SIZE + WINDOW, "hex")),
+      frame(WINDOW_UPDATE, 0, 0, Buffer.from(WINDOW, "hex")),
+    ]),
+  );
+  socket.on("data", (chunk) => {
+    socket.cork();
+    buffered = buffered.length > 0 ? Buffer.concat([buffered, chunk]) : chunk;
+    while (buffered.length >= 9 && buffered.length >= 9 + buffered.readUIntBE(0, 3)) {
+      const [end, type, flags, id] = [
+        9 + buffered.readUIntBE(0, 3),
+        buffered[3],
+        buffered[4],
+        buffered.readUInt32BE(5),
+      ];
+      const payload = buffered.subarray(9, end);
+      buffered = buffered.subarray(end);
+      if ((type === SETTINGS || type === PING) && !(flags & ACK))
+        socket.write(frame(type, ACK, 0, type === PING ? payload : undefined));
+      if (type === GOAWAY) socket.destroy(new Error("the server sent GOAWAY"));
+      const isLast = type === RST_STREAM || (type <= HEADERS && (flags & END_STREAM) !== 0);
+      if (id > 0) onFrame(id, type === DATA ? payload : undefined, isLast);
+    }
+    socket.uncork();
+  });
+}
+
 /** Each protocol encodes a request once, and opens connections that keep `depth` of them in flight. */
-const http2 = (path, headers, body) => ({
+const http2 = (path, headers) => ({
   connections: 4,
   depth: 8,
   encode: (token) =>
@@ -37,43 +73,54 @@ const http2 = (path, headers, body) => ({
       ...headers,
       authorization: `Bearer ${token}`,
     }),
+});
+
+const unary = (headers, body) => ({
+  ...http2("/test.v1.ProbeService/Unary", headers),
   open(socket, marker, onAnswer) {
     const streams = new Map();
-    let [nextId, buffered] = [1, Buffer.alloc(0)];
-    socket.write(
-      Buffer.concat([
-        Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"),
-        frame(SETTINGS, 0, 0),
-        frame(WINDOW_UPDATE, 0, 0, Buffer.from("7f000000", "hex")),
-      ]),
-    );
-    socket.on("data", (chunk) => {
-      socket.cork();
-      buffered = buffered.length > 0 ? Buffer.concat([buffered, chunk]) : chunk;
-      while (buffered.length >= 9 && buffered.length >= 9 + buffered.readUIntBE(0, 3)) {
-        const [end, type, flags, id] = [
-          9 + buffered.readUIntBE(0, 3),
-          buffered[3],
-          buffered[4],
-          buffered.readUInt32BE(5),
-        ];
-        const [payload, stream] = [buffered.subarray(9, end), streams.get(id)];
-        buffered = buffered.subarray(end);
-        if ((type === SETTINGS || type === PING) && !(flags & ACK))
-          socket.write(frame(type, ACK, 0, type === PING ? payload : undefined));
-        if (type === GOAWAY) socket.destroy(new Error("the server sent GOAWAY"));
-        if (!stream) continue;
-        if (type === DATA) stream.ok ||= payload.includes(marker);
-        if (type !== RST_STREAM && !(type <= HEADERS && flags & END_STREAM)) continue;
-        streams.delete(id);
-        onAnswer(stream.sent, stream.ok);
-      }
-      socket.uncork();
+    let nextId = 1;
+    readFrames(socket, (id, data, isLast) => {
+      const stream = streams.get(id);
+      if (!stream) return;
+      if (data) stream.ok ||= data.includes(marker);
+      if (!isLast) return;
+      streams.delete(id);
+      onAnswer(stream.sent, stream.ok);
     });
     return (block) => {
       streams.set(nextId, { sent: performance.now(), ok: false });
       socket.write(Buffer.concat([frame(HEADERS, END_HEADERS, nextId, block), frame(DATA, END_STREAM, nextId, body)]));
       nextId += 2;
+    };
+  },
+});
+
+/** An empty message, as gRPC and Connect's streams frame it. */
+const ENVELOPE = Buffer.alloc(5);
+
+/** A "call" is one message and its echo, on a stream that stays open. A token is sent only when no stream is idle. */
+const bidi = (headers) => ({
+  ...http2("/test.v1.ProbeService/Bidi", headers),
+  open(socket, marker, onAnswer) {
+    const [sentAt, idle] = [new Map(), []];
+    let nextId = 1;
+    readFrames(socket, (id, data, isLast) => {
+      const [sent, ok] = [sentAt.get(id), data?.includes(marker) ?? false];
+      if (sent === undefined || !(ok || isLast)) return;
+      sentAt.delete(id);
+      if (ok) idle.push(id);
+      onAnswer(sent, ok);
+    });
+    return (block) => {
+      if (idle.length === 0) {
+        socket.write(frame(HEADERS, END_HEADERS, nextId, block));
+        idle.push(nextId);
+        nextId += 2;
+      }
+      const id = idle.pop();
+      sentAt.set(id, performance.now());
+      socket.write(frame(DATA, 0, id, ENVELOPE));
     };
   },
 });
@@ -99,10 +146,12 @@ const http1 = (path) => ({
   },
 });
 
-const UNARY = "/test.v1.ProbeService/Unary";
+const GRPC = { "content-type": "application/grpc", te: "trailers" };
 export const protocols = {
-  grpc: http2(UNARY, { "content-type": "application/grpc", te: "trailers" }, Buffer.alloc(5)),
-  connect: http2(UNARY, { "content-type": "application/proto", "connect-protocol-version": "1" }),
+  grpc: unary(GRPC, ENVELOPE),
+  connect: unary({ "content-type": "application/proto", "connect-protocol-version": "1" }),
+  grpcStream: bidi(GRPC),
+  connectStream: bidi({ "content-type": "application/connect+proto", "connect-protocol-version": "1" }),
   http: http1("/orders/7"),
 };
 

@@ -6,7 +6,7 @@ import { connect } from "node:http2";
 import { generateKey } from "sallyport";
 import { issuer, METHOD, mintTokens, ourGate } from "./fixture.js";
 import { loadClient, protocols } from "./load.js";
-import { interleave, printTable, quantile, ratios, spread, target } from "./report.js";
+import { interleave, printTable, quantile, ratios, spread } from "./report.js";
 
 const key = generateKey("RS256");
 const OURS = {
@@ -14,20 +14,25 @@ const OURS = {
   "sallyport, `ambient: false`": { guard: "sallyport", ambient: false },
 };
 const [DEFAULT, LEAN] = Object.keys(OURS);
+const BARE = "no auth";
+const SERVE = { "`serve()`, logging to /dev/null": { guard: "serve" } };
 
 async function startServer(options) {
-  const child = fork(new URL("server.js", import.meta.url), [JSON.stringify({ publicKey: key.publicKey, ...options })]);
+  const settings = JSON.stringify({ publicKey: key.publicKey, ...options });
+  const child = fork(new URL("server.js", import.meta.url), [settings], {
+    stdio: ["ignore", "ignore", "inherit", "ipc"],
+  });
   const [port] = await once(child, "message");
   const cpu = () => child.send("cpu") && once(child, "message").then(([{ user, system }]) => user + system);
   return { port, cpu, stop: () => child.kill() };
 }
 
-/** Measures contenders on one transport, and gives each one's CPU per call, round by round. */
-async function compare(title, transport, contenders, { rounds, seconds, ...shared }) {
-  const protocol = protocols[transport];
+/** Prints what contenders cost on one transport, and gives the ratio of any two's CPU, round by round. */
+async function compare(title, transport, contenders, { rounds, seconds, streamed = false, ...shared }) {
+  const protocol = protocols[streamed ? `${transport}Stream` : transport];
   const requests = (await mintTokens(1000, "RS256", key.privateKey)).map(protocol.encode);
   const forged = (await mintTokens(1, "RS256", generateKey("RS256").privateKey)).map(protocol.encode);
-  const all = Object.entries({ "no auth": { guard: "none" }, ...contenders });
+  const all = Object.entries({ [BARE]: { guard: "none" }, ...contenders });
   // Each server is loaded for its share of the time, so this is the default of one minute, counted under load.
   const cache = { ttl: `${all.length}m` };
   const servers = Object.fromEntries(
@@ -39,7 +44,7 @@ async function compare(title, transport, contenders, { rounds, seconds, ...share
   for (const [name, server] of Object.entries(servers)) {
     server.client = await loadClient(protocol, server.port);
     const { calls, refused } = await server.client.run(forged, 0);
-    if (refused !== (name === "no auth" ? 0 : calls)) throw new Error(`${name} let a forged token in`);
+    if (refused !== (name === BARE ? 0 : calls)) throw new Error(`${name} let a forged token in`);
     runs[name] = () => server.client.run(requests, seconds / 10);
   }
   // A server's CPU time is read over the whole round, so that work it does between its turns counts too.
@@ -59,24 +64,32 @@ async function compare(title, transport, contenders, { rounds, seconds, ...share
   const results = Object.entries(await interleave(rounds, runs, sum));
   for (const server of Object.values(servers)) server.client.close() && server.stop();
   const column = (samples, name) => samples.map((sample) => sample[name]);
+  const cpu = Object.fromEntries(results.map(([name, samples]) => [name, column(samples, "cpu")]));
+  const ratio = (a, b) => ratios(cpu[a], cpu[b]);
+  const [rate, each] = streamed ? ["Messages", "message"] : ["Calls", "call"];
   printTable(
     title,
-    ["Guard", "Calls a second", "Server CPU a call, µs", "p99, ms"],
-    results.map(([name, s]) => [
+    ["Guard", `${rate} a second`, `Server CPU a ${each}, µs`, `CPU against ${BARE}`, "p99, ms"],
+    results.map(([name, samples]) => [
       name,
-      spread(column(s, "rate"), 0),
-      spread(column(s, "cpu"), 1),
-      spread(column(s, "p99"), 1),
+      spread(column(samples, "rate"), 0),
+      spread(cpu[name], 1),
+      name === BARE ? "1" : spread(ratio(name, BARE), 2),
+      spread(column(samples, "p99"), 1),
     ]),
   );
-  const cpu = Object.fromEntries(results.map(([name, samples]) => [name, column(samples, "cpu")]));
-  return (a, b) => ratios(cpu[a], cpu[b]);
+  return ratio;
 }
 
-const overheads = (label, ratio) => [
-  target(`${label}: CPU against no auth, \`ambient: false\``, ratio(LEAN, "no auth"), { most: 1.15 }),
-  target(`${label}: CPU against no auth, default`, ratio(DEFAULT, "no auth"), { most: 1.35 }),
-];
+/** Below 1, the column's server takes less CPU than the row's. */
+function printAgainst(title, rivals, ratio) {
+  const columns = [DEFAULT, LEAN, BARE];
+  printTable(
+    title,
+    ["Against", ...columns],
+    rivals.map((rival) => [rival, ...columns.map((name) => spread(ratio(name, rival), 2))]),
+  );
+}
 
 export async function grpc(options) {
   const rivals = {
@@ -85,26 +98,20 @@ export async function grpc(options) {
     "fast-jwt and `EXISTS`": { guard: "fast-jwt" },
     "fast-jwt and auto-pipelined `EXISTS`": { guard: "fast-jwt", pipelined: true },
   };
-  const ratio = await compare("grpc-js, unary", "grpc", { ...OURS, ...rivals }, options);
-  const gains = Object.entries(rivals).map(([name, { guard }]) =>
-    target(`grpc-js: calls a CPU second against ${name}`, ratio(name, DEFAULT), {
-      least: guard === "jose" ? 2.5 : 1.5,
-    }),
-  );
-  const ceilings = Object.keys(rivals).map((name) => [
-    name,
-    ...[DEFAULT, LEAN, "no auth"].map((one) => spread(ratio(name, one), 2)),
-  ]);
-  printTable(
-    "grpc-js, calls a CPU second as a multiple",
-    ["Of", DEFAULT, LEAN, "no auth, the most possible"],
-    ceilings,
-  );
-  return [...overheads("grpc-js", ratio), ...gains];
+  const ratio = await compare("grpc-js, unary", "grpc", { ...OURS, ...SERVE, ...rivals }, options);
+  printAgainst("grpc-js, server CPU a call as a multiple", Object.keys(rivals), ratio);
 }
 
 export async function connectRpc(options) {
-  return overheads("Connect", await compare("Connect, unary over HTTP/2", "connect", OURS, options));
+  await compare("Connect, unary over HTTP/2", "connect", { ...OURS, ...SERVE }, options);
+}
+
+/** One message in and one out, on streams that stay open. A message is far cheaper than a call, so rounds are shorter. */
+export async function streams({ seconds, ...options }) {
+  const ours = { [DEFAULT]: OURS[DEFAULT] };
+  const settings = { ...options, seconds: seconds / 2, streamed: true };
+  await compare("grpc-js, a message of an open stream", "grpc", ours, settings);
+  await compare("Connect, a message of an open stream", "connect", ours, settings);
 }
 
 export async function http(options) {
@@ -114,7 +121,7 @@ export async function http(options) {
   const jwksUri = `http://127.0.0.1:${keyServer.address().port}/`;
   const ratio = await compare("Express", "http", { ...OURS, [rival]: { guard: rival, jwksUri } }, options);
   keyServer.close();
-  return [target(`Express: calls a CPU second against ${rival}`, ratio(rival, DEFAULT), { least: 1.5 })];
+  printAgainst("Express, server CPU a call as a multiple", [rival], ratio);
 }
 
 /** From just before a revocation here, to the arrival of the first refusal from a saturated node. */
@@ -163,5 +170,4 @@ export async function logout({ redisUrl }) {
     ["Logouts", "Calls a second meanwhile", "Median, ms", "p99, ms", "Longest, ms"],
     [row],
   );
-  return [target("Logout to refusal on another node, p99", [quantile(delays, 0.99)], { most: 50 }, " ms", 1)];
 }

@@ -17,7 +17,8 @@ import { ProbeService } from "./gen/test/v1/probe_pb.js";
 import { MARKER } from "./load.js";
 
 const { transport, guard, publicKey, jwksUri, redisUrl, ambient, pipelined, cache } = JSON.parse(process.argv[2]);
-const gate = guard === "sallyport" ? (await ourGate({ keys: publicKey, redisUrl, ambient, cache })).gate : undefined;
+const isOurs = guard === "sallyport" || guard === "serve";
+const gate = isOurs ? (await ourGate({ keys: publicKey, redisUrl, ambient, cache })).gate : undefined;
 
 /** The interceptor that teams write: verify, ask Redis whether the token is revoked, check a role. */
 function handWritten(verify) {
@@ -72,14 +73,33 @@ const middleware = {
 
 const portOf = (server) => once(server, "listening").then(() => server.address().port);
 
+const routes = (router) =>
+  router.service(ProbeService, {
+    unary: () => ({ subject: MARKER }),
+    async *bidi(messages) {
+      for await (const _ of messages) yield { subject: MARKER };
+    },
+  });
+
+const grpcHandlers = {
+  unary: (_call, reply) => reply(null, { subject: MARKER }),
+  bidi: (call) => call.on("data", () => call.write({ subject: MARKER })),
+};
+
+/** With every default, so each call writes a line of the request log to standard output. */
+async function served() {
+  const { serve } = await import("sallyport/server");
+  const { grpcPort, httpPort } = await serve({ gate, routes, httpPort: 0, grpcPort: 0 });
+  return transport === "grpc" ? grpcPort : httpPort;
+}
+
 const servers = {
   async grpc() {
     const server = new grpc.Server({ interceptors: await interceptors[guard]() });
-    server.addService(serviceDefinition(ProbeService), { unary: (_call, reply) => reply(null, { subject: MARKER }) });
+    server.addService(serviceDefinition(ProbeService), grpcHandlers);
     return promisify(server.bindAsync).call(server, "127.0.0.1:0", grpc.ServerCredentials.createInsecure());
   },
   connect() {
-    const routes = (router) => router.service(ProbeService, { unary: () => ({ subject: MARKER }) });
     return portOf(
       createHttp2Server(connectNodeAdapter({ routes: gate ? protect(gate, routes) : routes })).listen(0, "127.0.0.1"),
     );
@@ -94,4 +114,4 @@ const servers = {
 };
 
 process.on("message", () => process.send(process.cpuUsage())).on("disconnect", () => process.exit());
-process.send(await servers[transport]());
+process.send(await (guard === "serve" ? served() : servers[transport]()));
