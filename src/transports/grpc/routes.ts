@@ -1,16 +1,11 @@
 import { once } from "node:events";
 import type { DescMethod } from "@bufbuild/protobuf";
-import type { HandlerContext } from "@connectrpc/connect";
-import { type Server, type ServerDuplexStream, type StatusObject, type sendUnaryData, status } from "@grpc/grpc-js";
+import { type Server, type StatusObject, type sendUnaryData, status } from "@grpc/grpc-js";
 import { pathOf } from "../../policy/rulebook.js";
-import { valuesFor } from "../context.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { methodDefinition } from "./definition.js";
-import { admissionOfCall } from "./guarded-call.js";
+import { type AnyCall, ContextParts, handlerContext } from "./handler-context.js";
 import { grpcStatus, toMetadata } from "./status.js";
-
-/** What the four kinds of grpc-js call have between them. */
-type AnyCall = ServerDuplexStream<unknown, unknown> & { request?: unknown };
 
 /**
  * Serves Connect-style routes on a grpc-js server, with deadlines, cancellation, headers and back-pressure. The
@@ -42,10 +37,11 @@ async function serve(
   call: AnyCall,
   callback: sendUnaryData<unknown> | undefined,
 ): Promise<void> {
-  const context = contextFor(method, call);
+  const parts = new ContextParts(call);
+  const context = handlerContext(method, parts);
   let headersSent = false;
   const sendHeaders = () => {
-    if (!headersSent) call.sendMetadata(toMetadata(context.responseHeader));
+    if (!headersSent) call.sendMetadata(toMetadata(parts.responseHeader ?? []));
     headersSent = true;
   };
   try {
@@ -54,7 +50,7 @@ async function serve(
     if (callback) {
       const message = await output;
       sendHeaders();
-      callback(null, message, toMetadata(context.responseTrailer));
+      callback(null, message, toMetadata(parts.responseTrailer ?? []));
       return;
     }
     for await (const message of output as AsyncIterable<unknown>) {
@@ -63,7 +59,7 @@ async function serve(
       if (!call.write(message)) await once(call, "drain", { signal: context.signal });
     }
     sendHeaders();
-    call.end(toMetadata(context.responseTrailer));
+    call.end(toMetadata(parts.responseTrailer ?? []));
   } catch (error) {
     if (call.cancelled) return;
     const result = grpcStatus(error);
@@ -85,34 +81,4 @@ async function* messagesOf(call: AnyCall, signal: AbortSignal): AsyncIterable<un
   } catch (error) {
     throw signal.aborted ? signal.reason : error;
   }
-}
-
-function contextFor(method: DescMethod, call: AnyCall): HandlerContext {
-  const deadline = Number(call.getDeadline());
-  const controller = new AbortController();
-  call.once("cancelled", () => {
-    const late = Date.now() >= deadline;
-    controller.abort(
-      new DOMException(late ? "the deadline passed" : "the call ended", late ? "TimeoutError" : "AbortError"),
-    );
-  });
-  const requestHeader = new Headers();
-  for (const [name, values] of Object.entries(call.metadata.toJSON())) {
-    for (const value of values) requestHeader.append(name, Buffer.isBuffer(value) ? value.toString("base64") : value);
-  }
-  return {
-    method,
-    service: method.parent,
-    protocolName: "grpc",
-    requestMethod: "POST",
-    get url() {
-      return `${call.getAuthContext().transportSecurityType ? "https" : "http"}://${call.getHost()}${call.getPath()}`;
-    },
-    signal: controller.signal,
-    timeoutMs: () => (Number.isFinite(deadline) ? deadline - Date.now() : undefined),
-    requestHeader,
-    responseHeader: new Headers(),
-    responseTrailer: new Headers(),
-    values: valuesFor(admissionOfCall(call)),
-  };
 }
