@@ -7,7 +7,7 @@ import { Metadata } from "@grpc/grpc-js";
 import fc from "fast-check";
 import { httpMiddleware } from "sallyport/http";
 import { createLogger, withLogFields } from "sallyport/server";
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { key, sign, signedIn, testGate } from "../support/issuer.js";
 import { serveHttp } from "../support/sockets.js";
 import { capturedLogger } from "./served.js";
@@ -36,6 +36,17 @@ describe("createLogger", () => {
     const text = written({ order: 7, "a\nb": "c\nd", name: "e\nf" }, "paid\nERROR: \u001b[2J", { format: "text" });
     expect(text).toMatch(/^\[\d{4}-.*\] INFO.*: paid\\u000aERROR: .*"order":7.*\n$/);
     expect(text.trimEnd()).not.toMatch(/\p{Cc}/u);
+  });
+
+  it("gives each line the time at which it was written", () => {
+    const logger = capturedLogger();
+    const clock = vi.spyOn(Date, "now");
+    for (const now of [5, 5, 6, 4]) {
+      clock.mockReturnValue(now);
+      logger.info({}, "m");
+    }
+    clock.mockRestore();
+    expect(logger.lines.map(({ time }) => Date.parse(time))).toEqual([5, 5, 6, 4]);
   });
 
   it("appends to a file", () => {
@@ -173,6 +184,14 @@ describe("redaction", () => {
     );
     fc.assert(property, { seed: 7, numRuns: 300 });
   });
+
+  it.each(["transport", "method", "requestId", "subject", "status", "reason", "latencyMs"])(
+    "searches the request log's field %s like any other, and hides it when told to",
+    (name) => {
+      expect(parsed({ [name]: `token=${SECRET}` })[name]).toBe("token=[redacted]");
+      expect(parsed({ [name]: "plain" }, "m", { redact: [name] })[name]).toBe("[redacted]");
+    },
+  );
 
   it("leaves ordinary text and fields alone", () => {
     const fields = {

@@ -3,7 +3,7 @@ import { type Logger, parseLogger } from "../../model/logger.js";
 import { failureFields } from "../logging/failure.js";
 import type { Exchange, Layer } from "./exchange.js";
 
-function fieldsOf({ transport, method, requestId, caller }: Exchange) {
+function fieldsOf({ transport, method, requestId, caller }: Exchange): Record<string, unknown> {
   return { transport, method, requestId, subject: caller?.identity.subject };
 }
 
@@ -21,7 +21,7 @@ export function requestIds(): Layer {
 /** Writes one line at `info` when a request ends, refused ones too, with its status and latency. */
 export function requestLog(logger: Logger): Layer {
   const log = parseLogger("requestLog: logger", logger ?? null);
-  return { end: (exchange, ending) => log.info({ ...fieldsOf(exchange), ...ending }, "request") };
+  return { end: (exchange, ending) => log.info(Object.assign(fieldsOf(exchange), ending), "request") };
 }
 
 /** Logs a handler's failure, which the client sees as a 500 or an INTERNAL that says nothing. */

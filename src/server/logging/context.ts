@@ -27,5 +27,8 @@ export function contextFields(): Record<string, unknown> {
   const context = logContext.getStore();
   const caller = ambient.getStore()?.caller ?? context?.exchange?.caller;
   const requestId = currentRequestId();
-  return { ...(requestId && { requestId }), ...(caller && { subject: caller.identity.subject }), ...context?.fields };
+  const known: Record<string, unknown> = {};
+  if (requestId) known.requestId = requestId;
+  if (caller) known.subject = caller.identity.subject;
+  return context?.fields ? { ...known, ...context.fields } : known;
 }

@@ -1,4 +1,4 @@
-import { type DestinationStream, destination as openDestination, pino, stdTimeFunctions } from "pino";
+import { type DestinationStream, destination as openDestination, pino } from "pino";
 import { prettyFactory } from "pino-pretty";
 import type { Logger } from "../../model/logger.js";
 import { checkOptions, isRecord, parseFunction, parseText, parseTexts } from "../../options/parse.js";
@@ -29,6 +29,27 @@ export interface ServerLogger extends Logger {
 
 /** pino writes the first three itself, and looks each name up in objects that have the others by inheritance. */
 const isReserved = (name: string) => name === "level" || name === "time" || name === "msg" || name in Object.prototype;
+
+/** Lays each set of fields over the one before, under names that pino leaves alone. */
+function merge(...sets: Fields[]): Fields {
+  const line: Record<string, unknown> = {};
+  for (const fields of sets) {
+    for (const name of Object.keys(fields)) line[isReserved(name) ? `_${name}` : name] = fields[name];
+  }
+  return line;
+}
+
+/** The time as pino takes it. Formatting a date is slow, so the lines of one millisecond share the text. */
+function isoTime(): () => string {
+  let formattedAt: number | undefined;
+  let text = "";
+  return () => {
+    const now = Date.now();
+    if (now !== formattedAt) text = `,"time":"${new Date(now).toISOString()}"`;
+    formattedAt = now;
+    return text;
+  };
+}
 
 function parseChoice<T>(name: string, value: T, choices: readonly T[]): T {
   if (!choices.includes(value)) throw new TypeError(`${name} must be one of ${choices.join(", ")}`);
@@ -76,7 +97,7 @@ export function createLogger(options: LoggerOptions = {}): ServerLogger {
     {
       level,
       base: null,
-      timestamp: stdTimeFunctions.isoTime,
+      timestamp: isoTime(),
       formatters: { level: (label) => ({ level: label }) },
       // Errors are plain data by the time that pino sees them.
       serializers: { err: (error) => error },
@@ -87,9 +108,8 @@ export function createLogger(options: LoggerOptions = {}): ServerLogger {
   function loggerWith(bound: Fields): ServerLogger {
     const writer = (at: keyof Logger) => (own: Fields, message: string) => {
       if (!output.isLevelEnabled(at)) return;
-      const line = { ...bound, ...redactFields(contextFields(), names), ...redactFields(own, names) };
-      const entries = Object.entries(line).map(([name, value]) => [isReserved(name) ? `_${name}` : name, value]);
-      output[at](Object.fromEntries(entries), redactText(String(message)));
+      const line = merge(bound, redactFields(contextFields(), names), redactFields(own, names));
+      output[at](line, redactText(String(message)));
     };
     return {
       debug: writer("debug"),

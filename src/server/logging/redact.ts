@@ -38,6 +38,22 @@ export function redactText(text: string): string {
   return SECRET_TEXTS.reduce((result, pattern) => result.replace(pattern, `$1${REDACTED}`), kept);
 }
 
+/** The request log's field names, which no pattern matches. Their values may be a client's, and are searched. */
+const OWN_NAMES: ReadonlySet<unknown> = new Set([
+  "transport",
+  "method",
+  "requestId",
+  "subject",
+  "status",
+  "reason",
+  "latencyMs",
+]);
+
+function isSecretName(name: unknown, names: ReadonlySet<string>): boolean {
+  if (typeof name !== "string" || name.length >= 256) return false;
+  return (!OWN_NAMES.has(name) && SECRET_NAME.test(name)) || (names.size > 0 && names.has(name.toLowerCase()));
+}
+
 /** Only these parts of an error are read: drivers and HTTP clients hang commands and requests on the others. */
 function partsOf(error: Error): object {
   const { name, message, stack, cause, code, reason, context, errors } = error as Error & Record<string, unknown>;
@@ -46,8 +62,6 @@ function partsOf(error: Error): object {
 
 /** Copies fields as plain data without credentials. `names` are further secret field names, in lower case. */
 export function redactFields(fields: object, names: ReadonlySet<string>): Record<string, unknown> {
-  const isSecret = (name: unknown) =>
-    typeof name === "string" && name.length < 256 && (SECRET_NAME.test(name) || names.has(name.toLowerCase()));
   const ancestors: object[] = [];
   let budget = MAX_VALUES;
 
@@ -80,7 +94,7 @@ export function redactFields(fields: object, names: ReadonlySet<string>): Record
       // Raw headers are lists in which a value follows its name.
       const copied = items
         .slice(0, Math.max(budget, 0))
-        .map((item, index) => (index % 2 === 1 && isSecret(items[index - 1]) ? REDACTED : copy(item)));
+        .map((item, index) => (index % 2 === 1 && isSecretName(items[index - 1], names) ? REDACTED : copy(item)));
       return copied.length < items.length ? [...copied, "[cut]"] : copied;
     }
     if ("toJSON" in value && typeof value.toJSON === "function") return copy(value.toJSON());
@@ -88,12 +102,17 @@ export function redactFields(fields: object, names: ReadonlySet<string>): Record
   }
 
   function copyEntries(entries: [unknown, unknown][]): Record<string, unknown> {
-    return Object.fromEntries(
-      entries
-        .slice(0, MAX_VALUES)
-        .filter(([, value]) => value !== undefined)
-        .map(([name, value]) => [redactText(String(name)), isSecret(name) ? REDACTED : copy(value)]),
-    );
+    const copied: Record<string, unknown> = {};
+    for (const [name, value] of entries.slice(0, MAX_VALUES)) {
+      if (value === undefined) continue;
+      const key = OWN_NAMES.has(name) ? (name as string) : redactText(String(name));
+      const shown = isSecretName(name, names) ? REDACTED : copy(value);
+      // Assigning to this name would set the prototype.
+      if (key === "__proto__")
+        Object.defineProperty(copied, key, { value: shown, enumerable: true, configurable: true });
+      else copied[key] = shown;
+    }
+    return copied;
   }
 
   try {
