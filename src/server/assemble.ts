@@ -11,8 +11,8 @@ import { flattenRoutes, type HttpRoute, rawRoute } from "./http/route.js";
 import { httpRouter } from "./http/router.js";
 import { createStack } from "./layers/stack.js";
 import type { ServeOptions, ServeSettings } from "./options.js";
-import type { InFlight } from "./ports/drain.js";
 import { grpcProtocols } from "./ports/grpc.js";
+import { InFlightList } from "./ports/in-flight.js";
 import { Port } from "./ports/port.js";
 import { webProtocols } from "./ports/web.js";
 
@@ -21,7 +21,7 @@ export interface Assembly {
   readonly web: Port;
   readonly grpc: Port | undefined;
   readonly health: Health | undefined;
-  readonly inFlight: Set<InFlight>;
+  readonly inFlight: InFlightList;
 }
 
 const HEALTH_ROUTE = "GET /health";
@@ -87,7 +87,7 @@ export function assemble(options: ServeOptions, settings: ServeSettings): Assemb
   const open = isRuled ? undefined : health?.routes;
   const guarded = join(replay, isRuled ? health?.routes : undefined);
   const stack = createStack(settings.layers);
-  const inFlight = new Set<InFlight>();
+  const inFlight = new InFlightList();
   const site = { stack, router, middleware: settings.middleware, routes: join(protect(gate, guarded), open) };
   const web = new Port(webProtocols(site, settings, inFlight), settings);
   if (settings.grpcPort === undefined) return { web, grpc: undefined, health, inFlight };

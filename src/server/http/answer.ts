@@ -132,7 +132,7 @@ export async function answer(
       else if (!isAbort(error, controller.signal)) throw error;
     });
   } catch (error) {
-    if (!reportFailure(request, error)) {
+    if (!reportFailure(response, error)) {
       settings.logger.error(
         { method: route.key, requestId: currentRequestId(), ...failureFields(error) },
         "handler failed",

@@ -10,10 +10,14 @@ export interface ErrorBody {
   readonly message: string;
 }
 
+export function withoutQuery(url: string): string {
+  const end = url.indexOf("?");
+  return end < 0 ? url : url.slice(0, end);
+}
+
 /** The path that the client sent, which Express keeps apart from `url`. */
 export function pathOfRequest(request: NodeRequest): string {
-  const url = "originalUrl" in request ? String(request.originalUrl) : (request.url ?? "");
-  return url.split("?", 1)[0] as string;
+  return withoutQuery("originalUrl" in request ? String(request.originalUrl) : (request.url ?? ""));
 }
 
 /** Whether a response can no longer be begun. */

@@ -38,15 +38,17 @@ export interface Layer {
   end?(exchange: Exchange, ending: Ending): void;
 }
 
-/** How a transport reads and writes one request's headers. */
-export type Wire = Pick<Exchange, "header" | "setRequestHeader" | "setResponseHeader">;
+/** How a transport reads and writes one request's headers, and finds its caller. */
+export interface Wire extends Pick<Exchange, "header" | "setRequestHeader" | "setResponseHeader"> {
+  findCaller?: () => Caller | undefined;
+}
 
 /** One request's way through a list of layers. */
 export class Passage implements Exchange {
   transport: Exchange["transport"];
   method: string;
   requestId: string | undefined;
-  findCaller: () => Caller | undefined = () => undefined;
+  findCaller: Wire["findCaller"];
   /** What the transport has learnt of the ending so far. */
   result: Omit<Ending, "latencyMs"> | undefined;
   /** Whether the layers have been told of a failure. */
@@ -63,6 +65,7 @@ export class Passage implements Exchange {
     this.layers = layers;
     this.transport = transport;
     this.method = method;
+    this.findCaller = wire.findCaller;
     this.header = wire.header;
     this.setRequestHeader = wire.setRequestHeader;
     this.setResponseHeader = wire.setResponseHeader;
@@ -75,7 +78,7 @@ export class Passage implements Exchange {
   }
 
   get caller(): Caller | undefined {
-    return this.findCaller();
+    return this.findCaller?.();
   }
 
   get recovers(): boolean {
@@ -87,7 +90,9 @@ export class Passage implements Exchange {
   }
 
   start(): void {
-    for (const layer of this.layers) this.#shielded(() => layer.start?.(this));
+    for (const layer of this.layers) {
+      if (layer.start) this.#shielded(() => layer.start?.(this));
+    }
   }
 
   recover(error: unknown): void {
@@ -100,8 +105,10 @@ export class Passage implements Exchange {
     if (this.#ended) return;
     this.#ended = true;
     const latencyMs = Math.round((performance.now() - this.#startedAt) * 100) / 100;
-    const ending = { status: otherwise, reason: undefined, ...this.result, latencyMs };
-    for (const layer of this.layers.toReversed()) this.#shielded(() => layer.end?.(this, ending));
+    const ending = { status: this.result?.status ?? otherwise, reason: this.result?.reason, latencyMs };
+    for (const layer of this.layers.toReversed()) {
+      if (layer.end) this.#shielded(() => layer.end?.(this, ending));
+    }
   }
 
   #report(error: unknown): void {

@@ -10,9 +10,11 @@ import { REASON_HEADER } from "../../model/wire.js";
 import { isRecord } from "../../options/parse.js";
 import { admissionOfCall } from "../../transports/grpc/guarded-call.js";
 import { grpcStatus } from "../../transports/grpc/status.js";
+import { replaceMethods } from "../../transports/replace-methods.js";
 import { codeName, INTERNAL_MESSAGE, isAnswer, isFault, masked } from "../codes.js";
 import { type Layer, Passage } from "./exchange.js";
 
+type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
 type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
 
 const reasonOf = ({ metadata }: Status) => metadata?.get(REASON_HEADER)[0]?.toString();
@@ -29,11 +31,13 @@ function tap(call: ServerInterceptingCallInterface, headers: Map<string, string>
     headers.clear();
     return metadata;
   };
-  call.sendMetadata = (metadata) => sendMetadata.call(call, withHeaders(metadata));
-  call.sendStatus = (result) => {
-    ended(result);
-    sendStatus.call(call, headers.size > 0 ? { ...result, metadata: withHeaders(result.metadata) } : result);
-  };
+  replaceMethods(call, {
+    sendMetadata: (metadata) => sendMetadata.call(call, withHeaders(metadata)),
+    sendStatus(result) {
+      ended(result);
+      sendStatus.call(call, headers.size > 0 ? { ...result, metadata: withHeaders(result.metadata) } : result);
+    },
+  });
 }
 
 /** grpc-js makes UNKNOWN of an error that a handler calls back with, and would send its message. */
@@ -43,38 +47,66 @@ function recoverStatus(passage: Passage, result: Status): Status {
   return { code: result.code === status.DATA_LOSS ? result.code : status.INTERNAL, details: INTERNAL_MESSAGE };
 }
 
-export function layersInterceptor(layers: readonly Layer[]): ServerInterceptor {
-  return ({ path }, call) => {
+/** Takes one grpc-js call through the layers, and runs whatever follows it as part of that passage. */
+class LayeredCall extends ServerInterceptingCall implements Listener {
+  readonly #inner: ServerInterceptingCallInterface;
+  readonly #passage: Passage;
+  #next!: Listener;
+  #metadata!: Metadata;
+  #isCancelled = false;
+
+  constructor(inner: ServerInterceptingCallInterface, layers: readonly Layer[], path: string) {
+    super(inner);
+    this.#inner = inner;
     const headers = new Map<string, string>();
-    let metadata: Metadata;
-    const passage = new Passage(layers, "grpc", path, {
-      header: (name) => metadata.get(name).join(", ") || undefined,
-      setRequestHeader: (name, value) => metadata.set(name, value),
+    this.#passage = new Passage(layers, "grpc", path, {
+      header: (name) => this.#metadata.get(name).join(", ") || undefined,
+      setRequestHeader: (name, value) => this.#metadata.set(name, value),
       setResponseHeader(name, value) {
         // A value that gRPC cannot carry throws here, where the layer is told, and not while answering.
         new Metadata().set(name, value);
         headers.set(name, value);
       },
+      findCaller: () => admissionOfCall(inner)?.caller,
     });
-    passage.findCaller = () => admissionOfCall(call)?.caller;
-    tap(call, headers, (result) => {
-      passage.result ??= { status: codeName(result.code), reason: reasonOf(result) };
+    tap(inner, headers, (result) => {
+      this.#passage.result ??= { status: codeName(result.code), reason: reasonOf(result) };
     });
-    return new ServerInterceptingCall(call, {
-      start: (listen) =>
-        listen({
-          onReceiveMetadata(received, next) {
-            metadata = received;
-            passage.start();
-            passage.run(() => next(received));
-          },
-          onReceiveMessage: (message, next) => passage.run(() => next(message)),
-          onReceiveHalfClose: (next) => passage.run(next),
-          onCancel: () => passage.end("canceled"),
-        }),
-      sendStatus: (result, next) => next(recoverStatus(passage, result)),
-    });
-  };
+  }
+
+  override start(next: Listener): void {
+    this.#next = next;
+    this.#inner.start(this);
+  }
+
+  override sendStatus(result: Status): void {
+    super.sendStatus(recoverStatus(this.#passage, result));
+  }
+
+  onReceiveMetadata(metadata: Metadata): void {
+    if (this.#isCancelled) return;
+    this.#metadata = metadata;
+    this.#passage.start();
+    this.#passage.run(() => this.#next.onReceiveMetadata(metadata));
+  }
+
+  onReceiveMessage(message: unknown): void {
+    if (!this.#isCancelled) this.#passage.run(() => this.#next.onReceiveMessage(message));
+  }
+
+  onReceiveHalfClose(): void {
+    if (!this.#isCancelled) this.#passage.run(() => this.#next.onReceiveHalfClose());
+  }
+
+  onCancel(): void {
+    this.#isCancelled = true;
+    this.#passage.end("canceled");
+    this.#next.onCancel();
+  }
+}
+
+export function layersInterceptor(layers: readonly Layer[]): ServerInterceptor {
+  return ({ path }, call) => new LayeredCall(call, layers, path);
 }
 
 /** Whether an error is a status that a handler chose. Drivers and DOM exceptions have numeric codes too. */

@@ -1,43 +1,39 @@
 import { validateHeaderValue } from "node:http";
 import { REASON_HEADER } from "../../model/wire.js";
 import { callerOf, type Middleware } from "../../transports/http/middleware.js";
-import { type NodeRequest, type NodeResponse, rawHeader } from "../../transports/node-request.js";
+import { type NodeResponse, rawHeader } from "../../transports/node-request.js";
 import { isAnswer, masked } from "../codes.js";
 import { pathOfRequest, sendError } from "../http/respond.js";
 import { type Layer, Passage } from "./exchange.js";
 
+// The response is marked: Connect's abort reason holds the request, and all that it points to, until a full collection.
 const PASSAGE = Symbol("sallyport passage");
-type Marked = NodeRequest & { [PASSAGE]?: Passage };
+type Marked = NodeResponse & { [PASSAGE]?: Passage };
 
 /** Tells a request's layers of a failure. False if none of them recovers. */
-export function reportFailure(request: NodeRequest, error: unknown): boolean {
-  const passage = (request as Marked)[PASSAGE];
+export function reportFailure(response: NodeResponse, error: unknown): boolean {
+  const passage = (response as Marked)[PASSAGE];
   passage?.recover(error);
   return passage?.recovers ?? false;
 }
 
 /** Answers for a handler that threw, or passes the error on if no layer recovers. */
-export function recoverRequest(
-  error: unknown,
-  request: NodeRequest,
-  response: NodeResponse,
-  next?: (error: unknown) => void,
-): void {
+export function recoverRequest(error: unknown, response: NodeResponse, next?: (error: unknown) => void): void {
   // Express's body parsers mark the errors that are the client's own.
   const isExposed = next !== undefined && (error as { expose?: unknown } | undefined)?.expose === true;
   if (isAnswer(error)) sendError(response, error);
-  else if (!isExposed && reportFailure(request, error)) sendError(response, masked(error));
+  else if (!isExposed && reportFailure(response, error)) sendError(response, masked(error));
   else if (next) next(error);
   else throw error;
 }
 
 /** Runs a handler, and recovers from its throw or its rejection. */
-export function runRecovering(request: NodeRequest, response: NodeResponse, handler: () => unknown): void {
+export function runRecovering(response: NodeResponse, handler: () => unknown): void {
   try {
     const result = handler();
-    if (result instanceof Promise) result.catch((error) => recoverRequest(error, request, response));
+    if (result instanceof Promise) result.catch((error) => recoverRequest(error, response));
   } catch (error) {
-    recoverRequest(error, request, response);
+    recoverRequest(error, response);
   }
 }
 
@@ -53,15 +49,15 @@ export function layersMiddleware(layers: readonly Layer[]): Middleware {
         validateHeaderValue(name, value);
         response.setHeader(name, value);
       },
+      findCaller() {
+        try {
+          return callerOf(request);
+        } catch {
+          return undefined;
+        }
+      },
     });
-    passage.findCaller = () => {
-      try {
-        return callerOf(request);
-      } catch {
-        return undefined;
-      }
-    };
-    (request as Marked)[PASSAGE] = passage;
+    (response as Marked)[PASSAGE] = passage;
     response.once("close", () => {
       if (passage.transport === "http" && response.writableEnded) {
         passage.result = { status: response.statusCode, reason: response.getHeader(REASON_HEADER)?.toString() };
@@ -69,6 +65,6 @@ export function layersMiddleware(layers: readonly Layer[]): Middleware {
       passage.end(passage.transport !== "http" ? "canceled" : passage.recovered ? 500 : 499);
     });
     passage.start();
-    passage.run(() => runRecovering(request, response, next));
+    passage.run(() => runRecovering(response, next));
   };
 }

@@ -118,7 +118,7 @@ function followBody(passage: Passage, response: UniversalServerResponse, end: ()
 function layerHandler(layers: readonly Layer[], inner: UniversalHandler): UniversalHandler {
   const path = pathOf(inner.method);
   const handler = async (request: UniversalServerRequest): Promise<UniversalServerResponse> => {
-    const headers = new Headers();
+    let added: Headers | undefined;
     // A request that came through the same layers as HTTP middleware goes on as one passage.
     const outer = Passage.current(layers);
     const isContinued = outer?.transport === "http" && outer.method.endsWith(path);
@@ -127,7 +127,10 @@ function layerHandler(layers: readonly Layer[], inner: UniversalHandler): Univer
       : new Passage(layers, "connect", path, {
           header: (name) => request.header.get(name) ?? undefined,
           setRequestHeader: (name, value) => request.header.set(name, value),
-          setResponseHeader: (name, value) => headers.set(name, value),
+          setResponseHeader(name, value) {
+            added ??= new Headers();
+            added.set(name, value);
+          },
         });
     const end = () => passage.end("canceled");
     if (!isContinued) {
@@ -137,7 +140,7 @@ function layerHandler(layers: readonly Layer[], inner: UniversalHandler): Univer
     const response = await passage.run(() => inner(request));
     // The same object, since a streaming method may still add to it.
     const header = response.header ?? new Headers();
-    for (const [name, value] of headers) header.set(name, value);
+    for (const [name, value] of added ?? []) header.set(name, value);
     if (response.body) return { ...response, header, body: followBody(passage, response, end) };
     passage.result = resultOf(response, undefined);
     end();

@@ -41,6 +41,6 @@ export function createStack(list: readonly Layer[]): Stack {
     handlers: (handlers) => recoverHandlers(layers, handlers),
     routes: (routes) => layersRoutes(layers, parseFunction("stack.routes: routes", routes)),
     http: layersMiddleware(layers),
-    httpError: recoverRequest,
+    httpError: (error, _request, response, next) => recoverRequest(error, response, next),
   };
 }

@@ -6,7 +6,7 @@ import type { NodeResponse } from "../../transports/node-request.js";
 import type { Implementation } from "../../transports/router.js";
 import { breakOff } from "../http/respond.js";
 import { streamsOutput } from "../layers/on-routes.js";
-import type { InFlight } from "./drain.js";
+import type { InFlight } from "./in-flight.js";
 
 /** A request in flight on the HTTP port. */
 export class WebRequest implements InFlight {

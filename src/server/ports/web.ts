@@ -1,16 +1,17 @@
 import { createServer } from "node:http";
 import { createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { DescMethod } from "@bufbuild/protobuf";
+import type { ContextValues } from "@connectrpc/connect";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import { connectionValues } from "../../transports/connect/request.js";
 import type { Middleware } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";
-import { isCommitted, pathOfRequest, sendErrorBody } from "../http/respond.js";
+import { isCommitted, pathOfRequest, sendErrorBody, withoutQuery } from "../http/respond.js";
 import { recoverRequest, runRecovering } from "../layers/on-http.js";
 import { wrapMethods } from "../layers/on-routes.js";
 import type { Stack } from "../layers/stack.js";
-import type { InFlight } from "./drain.js";
+import type { InFlightList } from "./in-flight.js";
 import { LINGER, type Limits, type Protocols } from "./port.js";
 import { interruptible, streamsInput, WEB_REQUEST, WebRequest } from "./web-request.js";
 
@@ -21,6 +22,19 @@ interface Site {
   /** Guarded already. */
   readonly routes: Routes;
   readonly router: Middleware;
+}
+
+const TRACKED = Symbol("sallyport request");
+type Tracked = NodeRequest & { [TRACKED]?: WebRequest | undefined };
+
+/**
+ * Connect gives `contextValues` the request alone, so that carries the mark. It is taken off again, since Connect's
+ * abort reason holds the request until a full collection, and through the mark would hold all that the handler made.
+ */
+function valuesOf(request: Tracked): ContextValues {
+  const values = connectionValues(request).set(WEB_REQUEST, request[TRACKED]);
+  request[TRACKED] = undefined;
+  return values;
 }
 
 /** In megabytes. Node's 10 would refuse new streams while three full-size answers wait for a slow client. */
@@ -72,26 +86,27 @@ function closeWithSocket({ socket }: NodeRequest, response: NodeResponse): void 
 }
 
 /** Connect and plain HTTP, over HTTP/1.1 and HTTP/2. */
-export function webProtocols(site: Site, limits: Limits, inFlight: Set<InFlight>): Protocols {
+export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList): Protocols {
   const methods = new Map<string, DescMethod>();
-  const requests = new WeakMap<object, WebRequest>();
   const connect = connectNodeAdapter({
     routes(router) {
       site.stack.routes(wrapMethods(site.routes, interruptible))(router);
       for (const { requestPath, method } of router.handlers) methods.set(requestPath, method);
     },
     readMaxBytes: limits.maxMessageBytes,
-    contextValues: (request) => connectionValues(request as NodeRequest).set(WEB_REQUEST, requests.get(request)),
+    contextValues: (request) => valuesOf(request as NodeRequest),
   });
   let closing = false;
 
-  function dispatch(request: NodeRequest, response: NodeResponse): void {
-    if (!methods.has(request.url?.split("?", 1)[0] as string)) {
+  function dispatch(request: Tracked, tracked: WebRequest): void {
+    const { response } = tracked;
+    if (!methods.has(withoutQuery(request.url ?? ""))) {
       site.router(request, response, () =>
         sendErrorBody(response, 404, { code: "not_found", message: "no such route" }),
       );
       return;
     }
+    request[TRACKED] = tracked;
     try {
       connect(request, response);
     } catch {
@@ -100,20 +115,19 @@ export function webProtocols(site: Site, limits: Limits, inFlight: Set<InFlight>
     }
   }
 
-  function runFrom(index: number, request: NodeRequest, response: NodeResponse): void {
+  function runFrom(index: number, request: NodeRequest, tracked: WebRequest): void {
+    const { response } = tracked;
     const middleware = site.middleware[index];
     // Middleware written for Express reports an error by passing it on, which must not read as "carry on".
-    const next = (error?: unknown) =>
-      error ? recoverRequest(error, request, response) : runFrom(index + 1, request, response);
-    runRecovering(request, response, () => (middleware ?? dispatch)(request, response, next));
+    const next = (error?: unknown) => (error ? recoverRequest(error, response) : runFrom(index + 1, request, tracked));
+    runRecovering(response, () => (middleware ? middleware(request, response, next) : dispatch(request, tracked)));
   }
 
   function onRequest(request: NodeRequest, response: NodeResponse): void {
     const tracked = new WebRequest(response);
-    requests.set(request, tracked);
-    inFlight.add(tracked);
+    const leave = inFlight.add(tracked);
     response.once("close", () => {
-      inFlight.delete(tracked);
+      leave();
       if (closing) http1.closeIdleConnections();
     });
     if (!response.socket) closeWithSocket(request, response);
@@ -122,7 +136,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: Set<InFlight>
       const { stream } = request;
       // The stream closes only once its request has been read, and Connect stops reading when it has an answer.
       stream.once("finish", () => {
-        inFlight.delete(tracked);
+        leave();
         stream.removeAllListeners("data").resume();
       });
     }
@@ -130,7 +144,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: Set<InFlight>
     site.stack.http(request, response, () => {
       // An HTTP/2 setting binds a client only once it has been acknowledged.
       if (request.rawHeaders.reduce((size, part) => size + part.length, 0) <= limits.maxHeaderBytes) {
-        runFrom(0, request, response);
+        runFrom(0, request, tracked);
       } else sendErrorBody(response, 431, { code: "resource_exhausted", message: "the headers are too large" });
     });
   }
@@ -166,7 +180,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: Set<InFlight>
     http2: (socket) => void http2.emit("connection", socket),
     close() {
       closing = true;
-      for (const request of inFlight) {
+      for (const request of inFlight.requests) {
         const response = request instanceof WebRequest ? request.response : undefined;
         if (response && !("stream" in response) && !isCommitted(response)) response.setHeader("connection", "close");
       }

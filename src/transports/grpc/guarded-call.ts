@@ -10,6 +10,7 @@ import type { Inbound } from "../../model/call.js";
 import type { AuthError } from "../../model/errors.js";
 import { HANDLED_HEADER } from "../../model/wire.js";
 import type { Route } from "../../policy/rulebook.js";
+import { replaceMethods } from "../replace-methods.js";
 import { refusalStatus } from "./status.js";
 import { VERIFIES_CERTIFICATES } from "./version.js";
 
@@ -68,10 +69,12 @@ class GrpcRequest implements Inbound {
 function onFailure(call: ServerInterceptingCallInterface & { nextCall?: typeof call }, listener: () => void): void {
   if (call.nextCall) return void onFailure(call.nextCall, listener);
   const { sendStatus } = call;
-  call.sendStatus = (status) => {
-    if (status.code !== 0) listener();
-    sendStatus.call(call, status);
-  };
+  replaceMethods(call, {
+    sendStatus(status) {
+      if (status.code !== 0) listener();
+      sendStatus.call(call, status);
+    },
+  });
 }
 
 /** Stands between grpc-js and a handler. No message is read until the gate has let the headers in. */

@@ -7,6 +7,7 @@ import type { AuthError } from "../../model/errors.js";
 import { guarded } from "../context.js";
 import { type NodeRequest, type NodeResponse, rawHeader, verifiedCertificate } from "../node-request.js";
 import { privateCacheControl, refusalHeaders } from "../refusal.js";
+import { replaceMethods } from "../replace-methods.js";
 import { pinHeader } from "./pinned-header.js";
 import { findRule, pathIn, routedPath } from "./routed-path.js";
 
@@ -120,5 +121,5 @@ function isGone(response: NodeResponse): boolean {
 /** Stream events come from the socket, whose context is that of the connection and not of this request. */
 function emitWithin(admission: Admission, emitter: { emit(event: string, ...values: unknown[]): boolean }): void {
   const { emit } = emitter;
-  emitter.emit = (...values) => admission.run(() => emit.apply(emitter, values));
+  replaceMethods(emitter, { emit: (...values) => admission.run(() => emit.apply(emitter, values)) });
 }

@@ -1,4 +1,5 @@
 import type { NodeResponse } from "../node-request.js";
+import { replaceMethods } from "../replace-methods.js";
 
 type Writers = Record<"setHeader" | "writeHead", (...values: unknown[]) => unknown>;
 
@@ -22,12 +23,14 @@ export function pinHeader(response: NodeResponse, pinned: string, amend: (value:
   const writers = response as unknown as Writers;
   const { setHeader, writeHead } = writers;
   const amendHeld = () => setHeader.call(response, pinned, amend(`${response.getHeader(pinned) ?? ""}`));
-  writers.writeHead = (...values) => {
-    if (!response.headersSent) amendHeld();
-    return writeHead.apply(response, values.map(amendedAll));
-  };
+  replaceMethods(writers, {
+    writeHead(...values) {
+      if (!response.headersSent) amendHeld();
+      return writeHead.apply(response, values.map(amendedAll));
+    },
+  });
   // On HTTP/1.1 every response goes through `writeHead`. On HTTP/2, one without a body does not.
   if (!("stream" in response)) return;
-  writers.setHeader = (name, value) => setHeader.call(response, name, amended(name, value));
+  replaceMethods(writers, { setHeader: (name, value) => setHeader.call(response, name, amended(name, value)) });
   amendHeld();
 }

@@ -1,0 +1,115 @@
+import {
+  type Metadata,
+  ServerInterceptingCall,
+  type ServerInterceptingCallInterface,
+  type ServerMethodDefinition,
+  status,
+} from "@grpc/grpc-js";
+import { AuthError } from "../../model/errors.js";
+import { refusalStatus } from "../../transports/grpc/status.js";
+import type { InFlight, InFlightList } from "./in-flight.js";
+import type { Limits } from "./port.js";
+
+type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
+type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
+type Method = ServerMethodDefinition<unknown, unknown>;
+
+function sizeOf(metadata: Metadata): number {
+  let size = 0;
+  for (const [name, values] of Object.entries(metadata.toJSON())) {
+    for (const value of values) size += name.length + value.length;
+  }
+  return size;
+}
+
+/** Keeps the limits that grpc-js has no option for, and lets a shutdown end the call. It sees what the gate holds back. */
+export class SupervisedCall extends ServerInterceptingCall implements Listener, InFlight {
+  readonly #inner: ServerInterceptingCallInterface;
+  readonly #method: Method;
+  readonly #limits: Limits;
+  readonly #inFlight: InFlightList;
+  #next!: Listener;
+  #activeAt: number | undefined;
+  #reading: NodeJS.Timeout | undefined;
+  #leave: (() => void) | undefined;
+  #isOver = false;
+
+  constructor(inner: ServerInterceptingCallInterface, method: Method, limits: Limits, inFlight: InFlightList) {
+    super(inner);
+    this.#inner = inner;
+    this.#method = method;
+    this.#limits = limits;
+    this.#inFlight = inFlight;
+    if (method.requestStream) this.#activeAt = performance.now();
+  }
+
+  activeAt(): number | undefined {
+    return this.#activeAt;
+  }
+
+  end(): void {
+    this.#endWith(refusalStatus(new AuthError("GATE_CLOSED"), true));
+  }
+
+  override start(next: Listener): void {
+    this.#next = next;
+    this.#inner.start(this);
+  }
+
+  override sendMetadata(metadata: Metadata): void {
+    if (!this.#isOver) this.#inner.sendMetadata(metadata);
+  }
+
+  override sendMessage(message: unknown, written: () => void): void {
+    this.#touch();
+    if (!this.#isOver) this.#inner.sendMessage(message, written);
+  }
+
+  override sendStatus(result: Status): void {
+    if (!this.#isOver) this.#inner.sendStatus(result);
+  }
+
+  onReceiveMetadata(metadata: Metadata): void {
+    const { maxHeaderBytes, readTimeout } = this.#limits;
+    if (sizeOf(metadata) > maxHeaderBytes) {
+      return void this.#endWith({ code: status.RESOURCE_EXHAUSTED, details: "the headers are too large" });
+    }
+    this.#leave = this.#inFlight.add(this);
+    const tooSlow = () =>
+      this.#endWith({ code: status.DEADLINE_EXCEEDED, details: "the request took too long to arrive" });
+    if (!this.#method.requestStream) this.#reading = setTimeout(tooSlow, readTimeout).unref();
+    this.#next.onReceiveMetadata(metadata);
+  }
+
+  onReceiveMessage(message: unknown): void {
+    this.#touch();
+    if (!this.#isOver) this.#next.onReceiveMessage(message);
+  }
+
+  onReceiveHalfClose(): void {
+    this.#stopTimer();
+    // An upload that is complete only waits for its answer, like any call.
+    this.#activeAt = this.#method.responseStream ? performance.now() : undefined;
+    if (!this.#isOver) this.#next.onReceiveHalfClose();
+  }
+
+  onCancel(): void {
+    this.#stopTimer();
+    this.#leave?.();
+    this.#next.onCancel();
+  }
+
+  #stopTimer(): void {
+    clearTimeout(this.#reading);
+    this.#reading = undefined;
+  }
+
+  #touch(): void {
+    if (this.#activeAt !== undefined) this.#activeAt = performance.now();
+  }
+
+  #endWith(result: Status): void {
+    this.sendStatus(result);
+    this.#isOver = true;
+  }
+}
