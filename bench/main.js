@@ -6,11 +6,22 @@ import { availableParallelism, cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { findProgram } from "../scripts/programs.js";
 import { firstUse, warm } from "./in-process.js";
-import { connectRpc, grpc, http, logout } from "./over-sockets.js";
+import { connectRpc, grpc, http, logout, streams } from "./over-sockets.js";
 import { rotation } from "./rotation.js";
 import { changes, scale } from "./scale.js";
 
-const sections = { grpc, connect: connectRpc, http, warm, rotation, "first-use": firstUse, logout, changes, scale };
+const sections = {
+  grpc,
+  connect: connectRpc,
+  streams,
+  http,
+  warm,
+  rotation,
+  "first-use": firstUse,
+  logout,
+  changes,
+  scale,
+};
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { rounds: { type: "string", default: "9" }, seconds: { type: "string", default: "1.5" } },
