@@ -1,11 +1,8 @@
 import { REQUEST_ID_HEADER, toRequestId } from "../../model/call.js";
 import { type Logger, parseLogger } from "../../model/logger.js";
+import { batched } from "../logging/batch.js";
 import { failureFields } from "../logging/failure.js";
-import type { Exchange, Layer } from "./exchange.js";
-
-function fieldsOf({ transport, method, requestId, caller }: Exchange): Record<string, unknown> {
-  return { transport, method, requestId, subject: caller?.identity.subject };
-}
+import type { Layer } from "./exchange.js";
 
 /** Keeps a well-formed `x-request-id` or makes one, gives it to the gate and the logs, and echoes it. */
 export function requestIds(): Layer {
@@ -21,13 +18,21 @@ export function requestIds(): Layer {
 /** Writes one line at `info` when a request ends, refused ones too, with its status and latency. */
 export function requestLog(logger: Logger): Layer {
   const log = parseLogger("requestLog: logger", logger ?? null);
-  return { end: (exchange, ending) => log.info(Object.assign(fieldsOf(exchange), ending), "request") };
+  return {
+    end({ transport, method, requestId, caller }, { status, reason, latencyMs }) {
+      const fields = { transport, method, requestId, subject: caller?.identity.subject, status, reason, latencyMs };
+      batched(() => log.info(fields, "request"));
+    },
+  };
 }
 
 /** Logs a handler's failure, which the client sees as a 500 or an INTERNAL that says nothing. */
 export function recovery(logger: Logger): Layer {
   const log = parseLogger("recovery: logger", logger ?? null);
   return {
-    recover: (exchange, error) => log.error({ ...fieldsOf(exchange), ...failureFields(error) }, "handler failed"),
+    recover({ transport, method, requestId, caller }, error) {
+      const subject = caller?.identity.subject;
+      log.error({ transport, method, requestId, subject, ...failureFields(error) }, "handler failed");
+    },
   };
 }

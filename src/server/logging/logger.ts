@@ -2,6 +2,7 @@ import { type DestinationStream, destination as openDestination, pino } from "pi
 import { prettyFactory } from "pino-pretty";
 import type { Logger } from "../../model/logger.js";
 import { checkOptions, isRecord, parseFunction, parseText, parseTexts } from "../../options/parse.js";
+import { batching } from "./batch.js";
 import { contextFields } from "./context.js";
 import { redactFields, redactText } from "./redact.js";
 
@@ -61,11 +62,11 @@ function parseFields(name: string, fields: Fields = {}): Fields {
   return fields;
 }
 
-/** Files are written at once, so that a process which exits has lost no line. */
+/** Files are written synchronously, so that a process which exits has lost no line. */
 function parseDestination(destination: LoggerOptions["destination"]): DestinationStream {
-  if (destination === undefined) return openDestination({ dest: 1, sync: true });
+  if (destination === undefined) return batching(openDestination({ dest: 1, sync: true }));
   if (typeof destination === "string") {
-    return openDestination({ dest: parseText("createLogger: destination", destination), sync: true });
+    return batching(openDestination({ dest: parseText("createLogger: destination", destination), sync: true }));
   }
   parseFunction("createLogger: destination.write", destination?.write);
   return destination;
