@@ -51,7 +51,7 @@ export const mutations = [
     ["a user's authenticator is asked again", "renewal?.isVolatile === false", "!renewal?.isVolatile"],
   ]),
   ...within("gate/credential-cache", "test/gate/cache", [
-    ["the cache's source", "presented.source.id", '""'],
+    ["the cache's source", "presented.source === this.#firstSource", "true"],
     ["token size", "presented.credential.length > this.#parts.settings.maxTokenBytes", "false", JWT],
     ["a change reaches an authenticator", "!this.#parts.versions.isStale(entry.verified, entry.asOf)", "true", CHANGES],
   ]),

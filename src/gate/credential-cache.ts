@@ -8,7 +8,7 @@ import { BoundedCache } from "./bounded-cache.js";
 import { type Entry, expiresAt, toEntry, toVerifier, type Verifier } from "./entry.js";
 import type { Settings } from "./options.js";
 import type { LiveRevocations } from "./revocations.js";
-import { chooseAuthenticator, type Presented } from "./sources.js";
+import { chooseAuthenticator, type Presented, type Source } from "./sources.js";
 import type { Versions } from "./versions.js";
 
 interface Parts {
@@ -33,6 +33,7 @@ export class CredentialCache {
   /** Only successes are kept, so bad tokens neither fill it nor push good callers out. */
   readonly #cache: BoundedCache<Entry>;
   readonly #verifying = new Map<string, Promise<Entry>>();
+  #firstSource: Source | undefined;
 
   constructor(parts: Parts) {
     const { authenticators, cacheMax, cacheTtl } = parts.settings;
@@ -51,8 +52,10 @@ export class CredentialCache {
   /** What the cache has for a credential, whether or not that still holds. */
   find(presented: Presented): Lookup {
     if (presented.credential.length > this.#parts.settings.maxTokenBytes) throw new AuthError("TOKEN_TOO_LARGE");
-    // A verdict is for one source only. No source's id holds a line break.
-    const key = hash("sha256", `${presented.source.id}\n${presented.credential}`, "binary");
+    const digest = hash("sha256", presented.credential, "binary");
+    // A verdict is for one source only. Most gates see just one, whose keys then need nothing added.
+    this.#firstSource ??= presented.source;
+    const key = presented.source === this.#firstSource ? digest : digest + presented.source.id;
     return { presented, key, known: this.#cache.get(key) };
   }
 

@@ -35,7 +35,7 @@ function toSource(name: string, from: CredentialSource): Omit<Source, "authentic
         if (values.length > 1) throw new AuthError("CREDENTIAL_AMBIGUOUS");
         return values[0];
       };
-      return { id: `query ${JSON.stringify(query)}`, ambient: false, read };
+      return { id: `query ${query}`, ambient: false, read };
     }
     if ("certificate" in from && from.certificate === true) {
       const read = (request: Inbound) => {

@@ -23,6 +23,11 @@ class LazyDeadline implements Deadline {
   }
 }
 
+/** User code may answer with any kind of promise. */
+export function isThenable<T>(value: T | PromiseLike<T>): value is PromiseLike<T> {
+  return typeof (value as PromiseLike<T> | undefined)?.then === "function";
+}
+
 /** Runs `work`, and fails with `reason` if it has not settled after `ms`. A plain result starts no timer. */
 export function withDeadline<T>(
   ms: number,
@@ -31,7 +36,7 @@ export function withDeadline<T>(
 ): MaybePromise<T> {
   const deadline = new LazyDeadline();
   const result = work(deadline);
-  if (typeof (result as PromiseLike<T> | undefined)?.then !== "function") return result as T;
+  if (!isThenable(result)) return result;
   return new Promise<T>((resolve, reject) => {
     const timer = setTimeout(() => {
       const error = new AuthError(reason, { cause: `no answer in ${ms}ms` });
@@ -42,7 +47,7 @@ export function withDeadline<T>(
       clearTimeout(timer);
       how(outcome);
     };
-    (result as PromiseLike<T>).then(settle(resolve), settle(reject));
+    result.then(settle(resolve), settle(reject));
   });
 }
 
@@ -58,5 +63,15 @@ export function orElse<T>(work: () => MaybePromise<T>, recover: (error: unknown)
     return result instanceof Promise ? result.catch(recover) : result;
   } catch (error) {
     return recover(error);
+  }
+}
+
+/** Runs user code, and throws what `convert` makes of its failure. Unlike `await`, it makes no promise for a plain result. */
+export function mapFailure(work: () => unknown, convert: (error: unknown) => unknown): unknown {
+  try {
+    const result = work();
+    return isThenable(result) ? Promise.resolve(result).catch((error) => Promise.reject(convert(error))) : result;
+  } catch (error) {
+    throw convert(error);
   }
 }

@@ -23,19 +23,21 @@ const reasonOf = ({ metadata }: Status) => metadata?.get(REASON_HEADER)[0]?.toSt
  * Adds headers to whatever is sent first, and reports the status. grpc-js answers a deadline or an oversized message
  * from within its own call, past every interceptor, so it is that call's methods which are replaced.
  */
-function tap(call: ServerInterceptingCallInterface, headers: Map<string, string>, ended: (status: Status) => void) {
+function tap(call: ServerInterceptingCallInterface, headers: Metadata, ended: (status: Status) => void) {
   const { sendMetadata, sendStatus } = call;
+  let isSent = false;
   const withHeaders = (given: Metadata | null | undefined) => {
-    const metadata = given?.clone() ?? new Metadata();
-    for (const [name, value] of headers) metadata.set(name, value);
-    headers.clear();
+    isSent = true;
+    if (!given) return headers;
+    const metadata = given.clone();
+    for (const [name, value] of Object.entries(headers.getMap())) metadata.set(name, value);
     return metadata;
   };
   replaceMethods(call, {
     sendMetadata: (metadata) => sendMetadata.call(call, withHeaders(metadata)),
     sendStatus(result) {
       ended(result);
-      sendStatus.call(call, headers.size > 0 ? { ...result, metadata: withHeaders(result.metadata) } : result);
+      sendStatus.call(call, isSent ? result : { ...result, metadata: withHeaders(result.metadata) });
     },
   });
 }
@@ -58,15 +60,12 @@ class LayeredCall extends ServerInterceptingCall implements Listener {
   constructor(inner: ServerInterceptingCallInterface, layers: readonly Layer[], path: string) {
     super(inner);
     this.#inner = inner;
-    const headers = new Map<string, string>();
+    const headers = new Metadata();
     this.#passage = new Passage(layers, "grpc", path, {
       header: (name) => this.#metadata.get(name).join(", ") || undefined,
       setRequestHeader: (name, value) => this.#metadata.set(name, value),
-      setResponseHeader(name, value) {
-        // A value that gRPC cannot carry throws here, where the layer is told, and not while answering.
-        new Metadata().set(name, value);
-        headers.set(name, value);
-      },
+      // A value that gRPC cannot carry throws here, where the layer is told, and not while answering.
+      setResponseHeader: (name, value) => headers.set(name, value),
       findCaller: () => admissionOfCall(inner)?.caller,
     });
     tap(inner, headers, (result) => {
@@ -79,8 +78,16 @@ class LayeredCall extends ServerInterceptingCall implements Listener {
     this.#inner.start(this);
   }
 
+  override sendMetadata(metadata: Metadata): void {
+    this.#inner.sendMetadata(metadata);
+  }
+
+  override sendMessage(message: unknown, written: () => void): void {
+    this.#inner.sendMessage(message, written);
+  }
+
   override sendStatus(result: Status): void {
-    super.sendStatus(recoverStatus(this.#passage, result));
+    this.#inner.sendStatus(recoverStatus(this.#passage, result));
   }
 
   onReceiveMetadata(metadata: Metadata): void {

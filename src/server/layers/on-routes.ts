@@ -1,6 +1,7 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { Code, ConnectError, type HandlerContext } from "@connectrpc/connect";
 import type { UniversalHandler, UniversalServerRequest, UniversalServerResponse } from "@connectrpc/connect/protocol";
+import { mapFailure } from "../../model/deadline.js";
 import { REASON_HEADER } from "../../model/wire.js";
 import { pathOf } from "../../policy/rulebook.js";
 import { admissionOf } from "../../transports/context.js";
@@ -64,14 +65,7 @@ function recoverMethod(layers: readonly Layer[], method: DescMethod, inner: Impl
       }
     };
   }
-  return async (input, context) => {
-    const toSent = enter(context);
-    try {
-      return await inner(input, context);
-    } catch (error) {
-      throw toSent(error);
-    }
-  };
+  return (input, context) => mapFailure(() => inner(input, context), enter(context));
 }
 
 /** The flags of the envelope that ends a Connect stream and a gRPC-Web response. */
@@ -96,16 +90,17 @@ function resultOf({ status, header, trailer }: UniversalServerResponse, last: Ui
 function followBody(passage: Passage, response: UniversalServerResponse, end: () => void): AsyncIterable<Uint8Array> {
   const source = (response.body as AsyncIterable<Uint8Array>)[Symbol.asyncIterator]();
   let last: Uint8Array | undefined;
+  const read = () => source.next();
+  const note = (next: IteratorResult<Uint8Array>) => {
+    if (!next.done) last = next.value;
+    else {
+      passage.result ??= resultOf(response, last);
+      end();
+    }
+    return next;
+  };
   const iterator: AsyncIterator<Uint8Array> = {
-    async next() {
-      const next = await passage.run(() => source.next());
-      if (!next.done) last = next.value;
-      else {
-        passage.result ??= resultOf(response, last);
-        end();
-      }
-      return next;
-    },
+    next: () => passage.run(read).then(note),
     throw: (error) => passage.run(() => source.throw?.(error) ?? Promise.reject(error)),
     async return() {
       end();

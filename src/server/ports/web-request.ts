@@ -1,5 +1,6 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import { type ContextKey, createContextKey } from "@connectrpc/connect";
+import { isThenable } from "../../model/deadline.js";
 import { AuthError } from "../../model/errors.js";
 import { toConnectError } from "../../transports/connect/refuse.js";
 import type { NodeResponse } from "../../transports/node-request.js";
@@ -33,12 +34,14 @@ export class WebRequest implements InFlight {
   }
 
   /** Waits for one step of an RPC's handler, unless the request is ended first. Connect then aborts its signal. */
-  step<T>(work: () => T | Promise<T>): Promise<T> {
+  step<T>(work: () => T | Promise<T>): T | Promise<T> {
     this.#isRpc = true;
-    return new Promise((resolve, reject) => {
-      if (this.#refusal) return reject(this.#refusal);
+    if (this.#refusal) throw this.#refusal;
+    const result = work();
+    if (!isThenable(result)) return result;
+    return new Promise<T>((resolve, reject) => {
       this.#interrupt = reject;
-      Promise.resolve(work()).then(resolve, reject);
+      result.then(resolve, reject);
     });
   }
 

@@ -1,6 +1,7 @@
 import type { DescMethod } from "@bufbuild/protobuf";
 import type { HandlerContext } from "@connectrpc/connect";
 import type { Admission } from "../../gate/admission.js";
+import { andThen, mapFailure } from "../../model/deadline.js";
 import type { AuthError } from "../../model/errors.js";
 import { admissionOf } from "../context.js";
 import type { Implementation } from "../router.js";
@@ -9,15 +10,15 @@ import { fromHandler, toConnectError } from "./refuse.js";
 /** Wraps an implementation with the checks on its messages, and ends it when the gate ends its stream. */
 export function guardMethod(method: DescMethod, implementation: Implementation): Implementation {
   if (method.methodKind === "unary") {
-    return async (message, context) => {
-      const outcome = admissionOf(context).admitMessage(message);
-      const refusal = outcome instanceof Promise ? await outcome : outcome;
-      if (refusal) throw toConnectError(refusal, false);
-      try {
-        return await implementation(message, context);
-      } catch (error) {
-        throw fromHandler(error, admissionOf(context));
-      }
+    return (message, context) => {
+      const admission = admissionOf(context);
+      return andThen(admission.admitMessage(message), (refusal) => {
+        if (refusal) throw toConnectError(refusal, false);
+        return mapFailure(
+          () => implementation(message, context),
+          (error) => fromHandler(error, admission),
+        );
+      });
     };
   }
   if (method.methodKind === "client_streaming") {

@@ -84,7 +84,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
   readonly #method: Method;
   readonly #core: Core;
   readonly #route: Route | undefined;
-  #handler!: Listener;
+  #handler: Listener | undefined;
   #admission: Admission | undefined;
   /** The headers, while the handler waits for a first message that passes. */
   #held: Metadata | undefined;
@@ -118,7 +118,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
   override startRead(): void {
     const early = this.#early;
     this.#early = undefined;
-    if (early) process.nextTick(() => this.#run(() => this.#handler.onReceiveMessage(early.message)));
+    if (early) process.nextTick(() => this.#run(() => this.#handler?.onReceiveMessage(early.message)));
     else this.#inner.startRead();
   }
 
@@ -161,7 +161,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
     // A handler that takes one message sees it only at the half-close, where the gate is asked again.
     const isDecidedLater = !this.#method.requestStream && !admission.needsMessage;
     this.#after(isDecidedLater ? undefined : admission.admitMessage(message), () => {
-      if (!this.#held) return this.#run(() => this.#handler.onReceiveMessage(message));
+      if (!this.#held) return this.#run(() => this.#handler?.onReceiveMessage(message));
       this.#early = { message };
       this.#open(this.#held);
     });
@@ -188,7 +188,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
     this.#after(this.#held ? admission.admitMessage(undefined) : admission.confirm(), () => {
       if (this.#held) this.#open(this.#held);
       this.#started = true;
-      this.#run(() => this.#handler.onReceiveHalfClose());
+      this.#run(() => this.#handler?.onReceiveHalfClose());
     });
   }
 
@@ -197,14 +197,21 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
     if (this.#over) return;
     this.#over = true;
     this.#unwatch?.();
-    if (this.#admission) this.#admission.run(() => this.#handler.onCancel());
-    else this.#handler.onCancel();
+    this.#cancelHandler();
+  }
+
+  /** Node keeps a closed stream, and so this call, until a full collection. The handler's part need not stay with it. */
+  #cancelHandler(): void {
+    const handler = this.#handler;
+    this.#handler = undefined;
+    if (this.#admission) this.#admission.run(() => handler?.onCancel());
+    else handler?.onCancel();
   }
 
   #open(metadata: Metadata): void {
     this.#held = undefined;
     this.#started = this.#method.requestStream;
-    this.#run(() => this.#handler.onReceiveMetadata(metadata));
+    this.#run(() => this.#handler?.onReceiveMetadata(metadata));
   }
 
   #run(work: () => void): void {
@@ -227,6 +234,6 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
     // grpc-js would cancel the handler only once the status is out, and a client that reads nothing can delay that.
     this.#over = true;
     this.#unwatch?.();
-    process.nextTick(() => this.#admission?.run(() => this.#handler.onCancel()));
+    process.nextTick(() => this.#cancelHandler());
   }
 }

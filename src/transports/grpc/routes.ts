@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { type Server, type StatusObject, type sendUnaryData, status } from "@grpc/grpc-js";
+import { isThenable } from "../../model/deadline.js";
 import { pathOf } from "../../policy/rulebook.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { methodDefinition } from "./definition.js";
@@ -48,9 +49,10 @@ async function serve(
     const input = call.request ?? messagesOf(call, context.signal);
     const output = implementation?.(input, context);
     if (callback) {
-      const message = await output;
-      sendHeaders();
-      callback(null, message, toMetadata(parts.responseTrailer ?? []));
+      const message = isThenable(output) ? await output : output;
+      // Without any, grpc-js sends its own before the message.
+      if (parts.responseHeader) sendHeaders();
+      callback(null, message, parts.responseTrailer && toMetadata(parts.responseTrailer));
       return;
     }
     for await (const message of output as AsyncIterable<unknown>) {
