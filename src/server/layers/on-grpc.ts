@@ -53,9 +53,9 @@ function recoverStatus(passage: Passage, result: Status): Status {
 class LayeredCall extends ServerInterceptingCall implements Listener {
   readonly #inner: ServerInterceptingCallInterface;
   readonly #passage: Passage;
-  #next!: Listener;
+  /** Dropped once the call has ended, since Node keeps its stream, and so this object, until a full collection. */
+  #next: Listener | undefined;
   #metadata!: Metadata;
-  #isCancelled = false;
 
   constructor(inner: ServerInterceptingCallInterface, layers: readonly Layer[], path: string) {
     super(inner);
@@ -91,24 +91,25 @@ class LayeredCall extends ServerInterceptingCall implements Listener {
   }
 
   onReceiveMetadata(metadata: Metadata): void {
-    if (this.#isCancelled) return;
+    if (!this.#next) return;
     this.#metadata = metadata;
     this.#passage.start();
-    this.#passage.run(() => this.#next.onReceiveMetadata(metadata));
+    this.#passage.run(() => this.#next?.onReceiveMetadata(metadata));
   }
 
   onReceiveMessage(message: unknown): void {
-    if (!this.#isCancelled) this.#passage.run(() => this.#next.onReceiveMessage(message));
+    this.#passage.run(() => this.#next?.onReceiveMessage(message));
   }
 
   onReceiveHalfClose(): void {
-    if (!this.#isCancelled) this.#passage.run(() => this.#next.onReceiveHalfClose());
+    this.#passage.run(() => this.#next?.onReceiveHalfClose());
   }
 
   onCancel(): void {
-    this.#isCancelled = true;
+    const next = this.#next;
+    this.#next = undefined;
     this.#passage.end("canceled");
-    this.#next.onCancel();
+    next?.onCancel();
   }
 }
 

@@ -4,6 +4,7 @@ import { callerOf, type Middleware } from "../../transports/http/middleware.js";
 import { type NodeResponse, rawHeader } from "../../transports/node-request.js";
 import { isAnswer, masked } from "../codes.js";
 import { pathOfRequest, sendError } from "../http/respond.js";
+import { listenOnce } from "../listen-once.js";
 import { type Layer, Passage } from "./exchange.js";
 
 // The response is marked: Connect's abort reason holds the request, and all that it points to, until a full collection.
@@ -58,7 +59,7 @@ export function layersMiddleware(layers: readonly Layer[]): Middleware {
       },
     });
     (response as Marked)[PASSAGE] = passage;
-    response.once("close", () => {
+    listenOnce(response, "close", () => {
       if (passage.transport === "http" && response.writableEnded) {
         passage.result = { status: response.statusCode, reason: response.getHeader(REASON_HEADER)?.toString() };
       }

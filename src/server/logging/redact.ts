@@ -60,8 +60,30 @@ function partsOf(error: Error): object {
   return { type: name, message, code, reason, context, stack, cause, errors };
 }
 
+/** The short way for a request's line: `undefined` unless every field is one of its own, and a text or a number. */
+function redactOwnFields(fields: Record<string, unknown>): Record<string, unknown> | undefined {
+  const copied: Record<string, unknown> = {};
+  for (const name of Object.keys(fields)) {
+    if (!OWN_NAMES.has(name)) return undefined;
+    const value = fields[name];
+    if (typeof value === "string") copied[name] = redactText(value);
+    else if (typeof value === "number") copied[name] = value;
+    else if (value !== undefined) return undefined;
+  }
+  return copied;
+}
+
 /** Copies fields as plain data without credentials. `names` are further secret field names, in lower case. */
 export function redactFields(fields: object, names: ReadonlySet<string>): Record<string, unknown> {
+  try {
+    const given = fields instanceof Error ? { error: fields } : (fields as Record<string, unknown>);
+    return (names.size === 0 && redactOwnFields(given)) || redactAnyFields(given, names);
+  } catch {
+    return { fields: "[unreadable]" };
+  }
+}
+
+function redactAnyFields(fields: object, names: ReadonlySet<string>): Record<string, unknown> {
   const ancestors: object[] = [];
   let budget = MAX_VALUES;
 
@@ -115,9 +137,5 @@ export function redactFields(fields: object, names: ReadonlySet<string>): Record
     return copied;
   }
 
-  try {
-    return copyEntries(Object.entries(fields instanceof Error ? { error: fields } : fields));
-  } catch {
-    return { fields: "[unreadable]" };
-  }
+  return copyEntries(Object.entries(fields));
 }

@@ -11,6 +11,7 @@ import { isCommitted, pathOfRequest, sendErrorBody, withoutQuery } from "../http
 import { recoverRequest, runRecovering } from "../layers/on-http.js";
 import { wrapMethods } from "../layers/on-routes.js";
 import type { Stack } from "../layers/stack.js";
+import { listenOnce } from "../listen-once.js";
 import type { InFlightList } from "./in-flight.js";
 import { LINGER, type Limits, type Protocols } from "./port.js";
 import { interruptible, streamsInput, WEB_REQUEST, WebRequest } from "./web-request.js";
@@ -52,7 +53,7 @@ function limitReading(request: NodeRequest, response: NodeResponse, timeout: num
     else if ("stream" in request) request.stream.destroy(new Error("the request took too long to arrive"));
     else request.socket.destroy();
   }, timeout).unref();
-  request.once("close", () => clearTimeout(timer));
+  listenOnce(request, "close", () => clearTimeout(timer));
 }
 
 /** A session's own timeout counts silence, and would cut a stream that is only waiting. */
@@ -65,9 +66,10 @@ function limitIdling(session: ServerHttp2Session, timeout: number): void {
     setTimeout(() => streams > 0 || session.destroy(), LINGER).unref();
   }, timeout).unref();
   session.once("close", () => clearTimeout(timer));
+  const onStreamClose = () => --streams > 0 || session.destroyed || timer.refresh();
   session.on("stream", (stream) => {
     streams++;
-    stream.once("close", () => --streams > 0 || session.destroyed || timer.refresh());
+    stream.on("close", onStreamClose);
   });
 }
 
@@ -126,7 +128,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
   function onRequest(request: NodeRequest, response: NodeResponse): void {
     const tracked = new WebRequest(response);
     const leave = inFlight.add(tracked);
-    response.once("close", () => {
+    listenOnce(response, "close", () => {
       leave();
       if (closing) http1.closeIdleConnections();
     });
@@ -135,7 +137,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
     if (method && "stream" in request) {
       const { stream } = request;
       // The stream closes only once its request has been read, and Connect stops reading when it has an answer.
-      stream.once("finish", () => {
+      listenOnce(stream, "finish", () => {
         leave();
         stream.removeAllListeners("data").resume();
       });
