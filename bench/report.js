@@ -39,15 +39,3 @@ export function printTable(title, head, rows) {
   const lines = [head, head.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`);
   console.log(`\n### ${title}\n\n${lines.join("\n")}`);
 }
-
-/** One row of the closing table. */
-export function target(name, values, { most, least }, unit = "x", digits = 2) {
-  const holds = most === undefined ? median(values) >= least : median(values) <= most;
-  const bound = most === undefined ? `at least ${least}` : `at most ${most}`;
-  return [
-    name,
-    `${bound}${unit}`,
-    values.length > 1 ? spread(values, digits) : values[0].toFixed(digits),
-    holds ? "met" : "**missed**",
-  ];
-}
