@@ -178,7 +178,7 @@ export class Admission implements Call {
     if (this.#decidingAgain) return this.#decidingAgain.then(() => this.decideAgain(needed));
     if (this.#refusal || this.asOf >= needed || !this.isStale()) return this.#refusal;
     const { versions, enrichments } = this.#gate;
-    const { entry, caller, route } = this as Admitted & { route: Route };
+    const { entry, caller, route } = this as Admitted;
     const asOf = versions.latest;
     const lookUp = () => (versions.isStale(caller, this.asOf) ? enrichments.callerIn(entry, this.#tenant()) : caller);
     const apply = (current: Caller) => {

@@ -23,7 +23,7 @@ export class Core implements Pipeline {
   readonly rulebook: Rulebook;
   readonly sources: Sources;
   readonly versions: Versions;
-  readonly lookups: ConcurrencyLimit = concurrencyLimit(LOOKUPS_AT_ONCE, LOOKUPS_AT_ONCE);
+  readonly lookups: ConcurrencyLimit;
   readonly credentials: CredentialCache;
   readonly enrichments: EnrichmentCache;
   readonly revocations: LiveRevocations;
@@ -37,6 +37,7 @@ export class Core implements Pipeline {
     this.rulebook = new Rulebook(settings.policy, parseEntries("rules", options.rules));
     this.sources = new Sources(settings.authenticators);
     this.versions = new Versions(settings.cacheTtl);
+    this.lookups = concurrencyLimit(LOOKUPS_AT_ONCE, LOOKUPS_AT_ONCE, settings.timeout);
     this.credentials = new CredentialCache(this);
     this.enrichments = new EnrichmentCache(this);
     this.streams = new OpenStreams(settings, this.versions);

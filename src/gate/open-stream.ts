@@ -3,6 +3,8 @@ import { SERVICE_ISSUER } from "../model/actors.js";
 import type { Caller } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
+import type { Clause } from "../policy/clause.js";
+import type { Route } from "../policy/rulebook.js";
 import type { Entry } from "./entry.js";
 import type { Settings } from "./options.js";
 import { type Change, type Name, nameIn, type Versions } from "./versions.js";
@@ -14,12 +16,15 @@ export type Outcome = MaybePromise<AuthError | undefined>;
 export interface Admitted {
   readonly entry: Entry;
   readonly caller: Caller;
+  readonly route: Route;
   readonly asOf: number;
   checkStillValid(tolerant: boolean): AuthError | undefined;
   isStale(): boolean;
   decideAgain(): Outcome;
   refuse(error: unknown): AuthError;
 }
+
+const ROLE_CLAUSES: readonly Clause["name"][] = ["anyRole", "permissions", "anyPermission"];
 
 /** Whether a service speaks for this caller. What it asserted cannot be looked up here. */
 function isAsserted({ identity: { issuer, subject, actors } }: Caller): boolean {
@@ -65,6 +70,14 @@ export class OpenStream {
     return hasChanged || verifier.now() >= this.#assertedUntil
       ? call.refuse(new AuthError("CALLER_CHANGED"))
       : undefined;
+  }
+
+  /** Whether the role table surely still lets the caller in that the stream holds. It runs none of the user's code. */
+  passesRoleClauses(): boolean {
+    const { route, caller } = this.call;
+    return [...route.onCall, ...route.onMessage].every(({ name, test }) =>
+      ROLE_CLAUSES.includes(name) ? test(caller, undefined) === undefined : name !== "permit" && name !== "check",
+    );
   }
 
   /** Applies the rule to the caller as it is now. */

@@ -2,7 +2,7 @@ import { detached } from "../model/call.js";
 import { andThen } from "../model/deadline.js";
 import type { AuthError } from "../model/errors.js";
 import type { Revocation } from "../model/store.js";
-import { concurrencyLimit } from "./concurrency-limit.js";
+import { type ConcurrencyLimit, concurrencyLimit } from "./concurrency-limit.js";
 import { type Admitted, OpenStream, type Outcome } from "./open-stream.js";
 import type { Settings } from "./options.js";
 import { revocationKeysOf } from "./revocable.js";
@@ -30,14 +30,16 @@ export class OpenStreams {
   readonly #versions: Versions;
   readonly #watches = new Map<Admitted, Watch>();
   readonly #byKey = new Map<string, Set<Watch>>();
-  readonly #reviews = concurrencyLimit(REVIEWS_AT_ONCE);
+  readonly #reviews: ConcurrencyLimit;
   /** Apart from those, which are in no hurry, and from new calls, which they would crowd out. */
-  readonly #confirmations = concurrencyLimit(REVIEWS_AT_ONCE, REVIEWS_AT_ONCE);
+  readonly #confirmations: ConcurrencyLimit;
   #sweeping: NodeJS.Timeout | undefined;
 
   constructor(settings: Settings, versions: Versions) {
     this.#settings = settings;
     this.#versions = versions;
+    this.#reviews = concurrencyLimit(REVIEWS_AT_ONCE, 0, settings.timeout);
+    this.#confirmations = concurrencyLimit(REVIEWS_AT_ONCE, REVIEWS_AT_ONCE, settings.timeout);
   }
 
   get size(): number {
@@ -97,7 +99,7 @@ export class OpenStreams {
   rolesChanged(): void {
     for (const watch of this.#watches.values()) {
       const awaitsLookup = this.#versions.everyone > watch.stream.call.asOf;
-      if (awaitsLookup) this.#reviewInTurn(watch);
+      if (awaitsLookup && watch.stream.passesRoleClauses()) this.#reviewInTurn(watch);
       else this.#reviewNow(watch);
     }
   }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { cachedMasks } from "sallyport";
 import { expect, it, vi } from "vitest";
-import { bearer, latch, sign, testGate, verdict } from "../support/issuer.js";
+import { authenticate, bearer, latch, sign, testGate, verdict } from "../support/issuer.js";
 import { openStream, twoSweeps } from "../support/open-streams.js";
 import { rpcTransports } from "../support/transports.js";
 
@@ -32,7 +32,12 @@ it("looks streams' callers up a few at a time, and ends only those that the rule
   let dismissed;
   const enrich = ({ identity }) =>
     db.read({ authorization: { roles: identity.subject === dismissed ? [] : ["staff"] } });
-  const { gate, client } = await grpcJs.start({ rule: { anyRole: "staff" }, authenticators: words, enrich });
+  const { gate, client } = await grpcJs.start({
+    rule: { anyRole: "staff" },
+    authenticators: words,
+    enrich,
+    timeout: "1m",
+  });
   const streams = await Promise.all(range(80).map((user) => openStream(client, user)));
   Object.assign(db, { peak: 0, asked: 0, wait: () => sleep(10) });
   dismissed = "user-79";
@@ -65,6 +70,7 @@ it.each([
   const { gate, call } = await grpcJs.start({
     rule: { anyRole: "staff" },
     authenticators: words,
+    timeout: "1m",
     ...options((shape) => db.read(shape(roles))),
   });
   const codes = async () =>
@@ -160,4 +166,61 @@ it("holds a stream's next message until its caller has been looked up", async ()
   roles = [];
   await gate.invalidate();
   expect([await stream.ping(), state.messages]).toEqual(["ROLE_MISSING", 1]);
+});
+
+it("lets an enricher call through the same gate", async () => {
+  const enrich = async ({ identity }) => void (identity.subject === "machine" || (await authenticate(gate, "machine")));
+  const gate = testGate({ authenticators: words, enrich, timeout: "10m" });
+  const verdicts = async () => new Set(await Promise.all(range(200).map((user) => verdict(gate, user))));
+  await verdicts();
+  await gate.invalidate();
+  expect(await verdicts()).toEqual(new Set(["ok"]));
+});
+
+it("does not let lookups that hang keep their turns", async () => {
+  const enrich = vi.fn();
+  const gate = testGate({ authenticators: words, enrich, timeout: "4s" });
+  for (const user of [...range(32), "last"]) await verdict(gate, user);
+  const stuck = latch();
+  enrich.mockImplementation(({ identity }) => (identity.subject === "last" ? undefined : stuck.opened));
+  await gate.invalidate();
+  const held = Promise.all(range(32).map((user) => verdict(gate, user)));
+  expect(await verdict(gate, "last")).toBe("ok");
+  stuck.open();
+  expect(new Set(await held)).toEqual(new Set(["ok"]));
+});
+
+it("does not ask a database that fails for more at once", async () => {
+  const db = database();
+  let isDown = false;
+  const enrich = () => db.read().then(() => (isDown ? Promise.reject(new Error("down")) : undefined));
+  const gate = testGate({ authenticators: words, enrich, timeout: "1m" });
+  const verdicts = async () => new Set(await Promise.all(range(130).map((user) => verdict(gate, user))));
+  await verdicts();
+  isDown = true;
+  Object.assign(db, { peak: 0, wait: () => sleep(400) });
+  await gate.invalidate();
+  expect([await verdicts(), db.peak]).toEqual([new Set(["ENRICHMENT_FAILED"]), 32]);
+});
+
+it("does not keep a stream that a role change refuses waiting for its turn", async () => {
+  const [db, answer] = [database(), latch()];
+  const enrich = ({ identity: { subject } }) =>
+    subject === "temp" ? { authorization: { roles: ["temp"] } } : db.read({ authorization: { roles: ["staff"] } });
+  const roles = { staff: { permissions: ["watch"] }, temp: { permissions: ["watch"] } };
+  const { gate, client } = await grpcJs.start({
+    rule: { permissions: "watch" },
+    roles,
+    authenticators: words,
+    enrich,
+    timeout: "1m",
+  });
+  await Promise.all(range(30).map((user) => openStream(client, user)));
+  const temp = await openStream(client, "temp");
+  db.wait = () => answer.opened;
+  await gate.invalidate();
+  gate.roles.set("temp", {});
+  await expect.poll(() => temp.state).toBe("PERMISSION_MISSING");
+  expect(db.busy).toBe(16);
+  answer.open();
 });

@@ -20,15 +20,13 @@ type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
 const reasonOf = ({ metadata }: Status) => metadata?.get(REASON_HEADER)[0]?.toString();
 
 /**
- * Adds headers to whatever is sent first, and reports the status. grpc-js answers a deadline or an oversized message
+ * Adds the headers that `take` gives to whatever is sent next, and reports the status. grpc-js answers a deadline or an oversized message
  * from within its own call, past every interceptor, so it is that call's methods which are replaced.
  */
-function tap(call: ServerInterceptingCallInterface, headers: Metadata, ended: (status: Status) => void) {
+function tap(call: ServerInterceptingCallInterface, take: () => Metadata | undefined, ended: (status: Status) => void) {
   const { sendMetadata, sendStatus } = call;
-  let isSent = false;
-  const withHeaders = (given: Metadata | null | undefined) => {
-    isSent = true;
-    if (!given) return headers;
+  const withHeaders = (given: Metadata | null | undefined, headers = take()) => {
+    if (!given || !headers) return given ?? headers ?? new Metadata();
     const metadata = given.clone();
     for (const [name, value] of Object.entries(headers.getMap())) metadata.set(name, value);
     return metadata;
@@ -37,7 +35,8 @@ function tap(call: ServerInterceptingCallInterface, headers: Metadata, ended: (s
     sendMetadata: (metadata) => sendMetadata.call(call, withHeaders(metadata)),
     sendStatus(result) {
       ended(result);
-      sendStatus.call(call, isSent ? result : { ...result, metadata: withHeaders(result.metadata) });
+      const headers = take();
+      sendStatus.call(call, headers ? { ...result, metadata: withHeaders(result.metadata, headers) } : result);
     },
   });
 }
@@ -60,15 +59,23 @@ class LayeredCall extends ServerInterceptingCall implements Listener {
   constructor(inner: ServerInterceptingCallInterface, layers: readonly Layer[], path: string) {
     super(inner);
     this.#inner = inner;
-    const headers = new Metadata();
+    let unsent: Metadata | undefined;
+    const takeUnsent = () => {
+      const headers = unsent;
+      unsent = undefined;
+      return headers;
+    };
     this.#passage = new Passage(layers, "grpc", path, {
       header: (name) => this.#metadata.get(name).join(", ") || undefined,
       setRequestHeader: (name, value) => this.#metadata.set(name, value),
-      // A value that gRPC cannot carry throws here, where the layer is told, and not while answering.
-      setResponseHeader: (name, value) => headers.set(name, value),
+      setResponseHeader(name, value) {
+        unsent ??= new Metadata();
+        // A value that gRPC cannot carry throws here, where the layer is told, and not while answering.
+        unsent.set(name, value);
+      },
       findCaller: () => admissionOfCall(inner)?.caller,
     });
-    tap(inner, headers, (result) => {
+    tap(inner, takeUnsent, (result) => {
       this.#passage.result ??= { status: codeName(result.code), reason: reasonOf(result) };
     });
   }
