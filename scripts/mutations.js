@@ -83,6 +83,7 @@ export const mutations = [
   ...within("gate/open-stream", HOPS, [
     ["a delegated stream after a change", "return hasChanged ||", "return false ||"],
     ["a token from before a change", "verifier.now() >= this.#assertedUntil", "false"],
+    ["a role change while streams queue", "test(caller, undefined) === undefined", "true", CHANGES],
     ["a change without its name", "this.#versions.unnamed.version > this.#openedAt", "false"],
     ["a change that the front finds", "!entry.isDelegated ||", "true ||"],
   ]),

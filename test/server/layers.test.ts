@@ -279,6 +279,15 @@ describe("layers of your own", () => {
     expect(logger.saying("handler failed")).toHaveLength(protocols.length);
   });
 
+  it("send a header that is set after the first message as a trailer, on grpc-js", async () => {
+    let answers = 0;
+    const tag = { recover: (exchange) => exchange.setResponseHeader("x-error-id", "e1") };
+    const server = await served({ layers: [tag], inside: () => answers++ === 0 || Promise.reject(new Error("late")) });
+    const stream = protocols[0].clientOf(server).serverStream({})[Symbol.asyncIterator]();
+    await stream.next();
+    expect((await stream.next().catch((error) => error)).metadata.get("x-error-id")).toBe("e1");
+  });
+
   it("need a logger where one is due", () => {
     expect(() => recovery()).toThrow("recovery: logger");
     expect(() => requestLog({})).toThrow("requestLog: logger");
