@@ -265,11 +265,12 @@ describe("the feed", () => {
 });
 
 it.each([
-  "DELETE FROM % WHERE position = 1",
+  // An empty log is given two entries, of which the second is the mark.
   "DELETE FROM % WHERE position = 2",
+  "DELETE FROM % WHERE position = 3",
   "TRUNCATE %",
   "UPDATE % SET id = gen_random_uuid()",
-  "UPDATE % SET kind = 'of a later version' WHERE position = 3",
+  "UPDATE % SET kind = 'of a later version' WHERE position = 4",
 ])("cannot count revocations from a mark after %s", async (damage) => {
   const schema = freshSchema();
   const store = open(schema);
