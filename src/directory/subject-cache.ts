@@ -1,17 +1,15 @@
 import { BoundedCache } from "../gate/bounded-cache.js";
 import { nameIn, Versions } from "../gate/versions.js";
-import type { Caller } from "../model/caller.js";
+import { type Caller, masksAsText } from "../model/caller.js";
 import type { Deadline, MaybePromise } from "../model/deadline.js";
 import { type InvalidationScope, storeKey } from "../model/store.js";
-
-const withBigints = (_key: string, value: unknown) => (typeof value === "bigint" ? `${value}` : value);
 
 /**
  * The key of something looked up for a caller. It covers all that the caller is and holds, so that an answer for a
  * caller from before a change is never given to the one after it.
  */
 export function callerKey({ identity, authorization }: Caller): string {
-  return storeKey(JSON.stringify([identity, authorization], withBigints));
+  return storeKey(JSON.stringify([identity, authorization], masksAsText));
 }
 
 interface Slot<V> {

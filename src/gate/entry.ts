@@ -76,7 +76,7 @@ export function isOutdatedByEveryone(
   return everyone > decidedAsOf && verifier.now() < Math.min(cachedUntil, profile?.until ?? cachedUntil);
 }
 
-export function expiresAt({ verified }: Entry): number {
+export function expiresAt({ verified }: Pick<Entry, "verified">): number {
   return verified.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
 }
 
@@ -95,7 +95,7 @@ export function toEntry(result: Verified, verifier: Verifier, asOf: number, star
   };
   const verified = createCaller(parts, result);
   const signedUntil = verifier.isFixed ? (verified.claims.exp as number) * 1000 : 0;
-  const end = verified.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
+  const end = expiresAt({ verified });
   return {
     verifier,
     verified,

@@ -45,6 +45,11 @@ export function toMask(name: string, value: unknown): bigint {
   return mask;
 }
 
+/** A replacer for `JSON.stringify`, which throws on a mask. */
+export function masksAsText(_key: string, value: unknown): unknown {
+  return typeof value === "bigint" ? `${value}` : value;
+}
+
 function text(name: string, value: unknown = ""): string {
   if (typeof value !== "string") throw new TypeError(`${name} must be a string`);
   return value;

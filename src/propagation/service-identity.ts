@@ -5,7 +5,7 @@ import { createSigner, type Jwks } from "../keys/signer.js";
 import { actClaim } from "../model/actors.js";
 import { type AuthorizationLimit, compileLimit } from "../model/authorization-limit.js";
 import { ambient, currentCaller, REQUEST_ID_HEADER } from "../model/call.js";
-import { type Caller, expiryOf } from "../model/caller.js";
+import { type Caller, expiryOf, masksAsText } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
 import { credentialIdsOf, toDelegate } from "../model/verified-caller.js";
@@ -54,7 +54,7 @@ const mints = new WeakMap<ServiceIdentity, Mint>();
 function narrowingOf(limit: AuthorizationLimit | undefined): Narrowing {
   if (limit === undefined) return { id: "", apply: (held) => held };
   const apply = compileLimit("narrow", limit);
-  return { id: JSON.stringify(limit, (_, value) => (typeof value === "bigint" ? `${value}` : value)), apply };
+  return { id: JSON.stringify(limit, masksAsText), apply };
 }
 
 /** Creates the identity that a service calls others with. Bad options throw a `TypeError`. */

@@ -8,14 +8,11 @@ import {
 } from "@grpc/grpc-js";
 import { REASON_HEADER } from "../../model/wire.js";
 import { isRecord } from "../../options/parse.js";
-import { admissionOfCall } from "../../transports/grpc/guarded-call.js";
+import { admissionOfCall, type Listener, type Status } from "../../transports/grpc/guarded-call.js";
 import { grpcStatus } from "../../transports/grpc/status.js";
 import { replaceMethods } from "../../transports/replace-methods.js";
 import { codeName, INTERNAL_MESSAGE, isAnswer, isFault, masked } from "../codes.js";
 import { type Layer, Passage } from "./exchange.js";
-
-type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
-type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
 
 const reasonOf = ({ metadata }: Status) => metadata?.get(REASON_HEADER)[0]?.toString();
 

@@ -1,18 +1,9 @@
-import {
-  type Metadata,
-  ServerInterceptingCall,
-  type ServerInterceptingCallInterface,
-  type ServerMethodDefinition,
-  status,
-} from "@grpc/grpc-js";
+import { type Metadata, ServerInterceptingCall, type ServerInterceptingCallInterface, status } from "@grpc/grpc-js";
 import { AuthError } from "../../model/errors.js";
+import type { Listener, Method, Status } from "../../transports/grpc/guarded-call.js";
 import { refusalStatus } from "../../transports/grpc/status.js";
 import type { InFlight, InFlightList } from "./in-flight.js";
 import type { Limits } from "./port.js";
-
-type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
-type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
-type Method = ServerMethodDefinition<unknown, unknown>;
 
 function sizeOf(metadata: Metadata): number {
   let size = 0;

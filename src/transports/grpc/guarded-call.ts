@@ -15,9 +15,9 @@ import { replaceMethods } from "../replace-methods.js";
 import { refusalStatus } from "./status.js";
 import { VERIFIES_CERTIFICATES } from "./version.js";
 
-type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
-type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
-type Method = ServerMethodDefinition<unknown, unknown>;
+export type Listener = Parameters<ServerInterceptingCallInterface["start"]>[0];
+export type Status = Parameters<ServerInterceptingCallInterface["sendStatus"]>[0];
+export type Method = ServerMethodDefinition<unknown, unknown>;
 
 /** The first argument of any grpc-js handler. */
 export interface ServerCall {
