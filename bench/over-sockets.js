@@ -27,8 +27,13 @@ async function startServer(options) {
   return { port, cpu, stop: () => child.kill() };
 }
 
-/** Prints what contenders cost on one transport, and gives the ratio of any two's CPU, round by round. */
-async function compare(title, transport, contenders, { rounds, seconds, streamed = false, ...shared }) {
+/** V8 goes on compiling a server's code for about this many calls. */
+const WARM_UP_CALLS = 30_000;
+/** What V8 decides early on sets one process's cost apart from the next one's, so each gets only a few rounds. */
+const ROUNDS_A_PROCESS = 3;
+
+/** Starts a process for each contender, and gives each one's rounds by name. */
+async function measure(transport, contenders, { rounds, seconds, streamed, ...shared }) {
   const protocol = protocols[streamed ? `${transport}Stream` : transport];
   const requests = (await mintTokens(1000, "RS256", key.privateKey)).map(protocol.encode);
   const forged = (await mintTokens(1, "RS256", generateKey("RS256").privateKey)).map(protocol.encode);
@@ -60,9 +65,24 @@ async function compare(title, transport, contenders, { rounds, seconds, streamed
     );
     return { cpu: (server.used - before) / total("calls"), rate: total("calls") / total("seconds"), p99 };
   }
-  await interleave(3, runs, sum);
-  const results = Object.entries(await interleave(rounds, runs, sum));
+  // In turns too, since V8 shrinks the heap of a process that idles, and drops its compiled code.
+  const warmed = Object.fromEntries(all.map(([name]) => [name, 0]));
+  while (Math.min(...Object.values(warmed)) < WARM_UP_CALLS) {
+    for (const [name, { client }] of Object.entries(servers))
+      warmed[name] += (await client.run(requests, warmed[name] < WARM_UP_CALLS ? 0.3 : 0.05)).calls;
+  }
+  await interleave(1, runs, sum);
+  const results = await interleave(rounds, runs, sum);
   for (const server of Object.values(servers)) server.client.close() && server.stop();
+  return results;
+}
+
+/** Prints what contenders cost on one transport, and gives the ratio of any two's CPU, round by round. */
+async function compare(title, transport, contenders, { rounds, streamed = false, ...shared }) {
+  const sets = [];
+  for (let left = rounds; left > 0; left -= ROUNDS_A_PROCESS)
+    sets.push(await measure(transport, contenders, { ...shared, streamed, rounds: Math.min(left, ROUNDS_A_PROCESS) }));
+  const results = Object.keys(sets[0]).map((name) => [name, sets.flatMap((set) => set[name])]);
   const column = (samples, name) => samples.map((sample) => sample[name]);
   const cpu = Object.fromEntries(results.map(([name, samples]) => [name, column(samples, "cpu")]));
   const ratio = (a, b) => ratios(cpu[a], cpu[b]);

@@ -1,5 +1,6 @@
-import { AsyncLocalStorage, AsyncResource } from "node:async_hooks";
+import { AsyncResource } from "node:async_hooks";
 import { randomUUID } from "node:crypto";
+import { type AsyncSlot, createAsyncSlot } from "./async-slot.js";
 import type { Caller } from "./caller.js";
 import { AuthError } from "./errors.js";
 
@@ -52,7 +53,7 @@ export function inboundFromHeaders(headers: Pick<Headers, "get">): Inbound {
   };
 }
 
-export const ambient: AsyncLocalStorage<Call | undefined> = new AsyncLocalStorage();
+export const ambient: AsyncSlot<Call> = createAsyncSlot();
 
 const outsideAnyCall = new AsyncResource("sallyport.detached");
 

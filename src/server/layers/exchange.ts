@@ -57,7 +57,7 @@ export class Passage implements Exchange {
   readonly header: Wire["header"];
   readonly setRequestHeader: Wire["setRequestHeader"];
   readonly setResponseHeader: Wire["setResponseHeader"];
-  readonly #context = { exchange: this };
+  readonly #context: { exchange: Pick<Exchange, "requestId" | "caller"> } = { exchange: this };
   readonly #startedAt = performance.now();
   #ended = false;
 
@@ -109,6 +109,9 @@ export class Passage implements Exchange {
     for (const layer of this.layers.toReversed()) {
       if (layer.end) this.#shielded(() => layer.end?.(this, ending));
     }
+    // Whatever the request set off keeps this context, and a signature check does so until a full collection. An
+    // answered request starts no further handler, so only what logs need is left in it.
+    if (this.result) this.#context.exchange = { requestId: this.requestId, caller: this.caller };
   }
 
   #report(error: unknown): void {

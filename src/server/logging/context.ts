@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from "node:async_hooks";
+import { type AsyncSlot, createAsyncSlot } from "../../model/async-slot.js";
 import { ambient } from "../../model/call.js";
 import type { Caller } from "../../model/caller.js";
 import { isRecord } from "../../options/parse.js";
@@ -9,7 +9,7 @@ interface LogContext {
   readonly fields?: Readonly<Record<string, unknown>>;
 }
 
-export const logContext: AsyncLocalStorage<LogContext | undefined> = new AsyncLocalStorage();
+export const logContext: AsyncSlot<LogContext> = createAsyncSlot();
 
 /** Runs `work` with fields that every line of a `createLogger` logger carries, across awaits and into pool tasks. */
 export function withLogFields<T>(fields: Readonly<Record<string, unknown>>, work: () => T): T {

@@ -6,10 +6,16 @@ export interface InFlight {
   end(): void;
 }
 
-interface Entry {
+/** A class, since V8 may come to make an object literal in its old generation, which would keep the request. */
+class Entry {
   readonly request: InFlight;
   /** Its place in the list, or -1 once it has left. */
   index: number;
+
+  constructor(request: InFlight, index: number) {
+    this.request = request;
+    this.index = index;
+  }
 }
 
 /**
@@ -25,7 +31,7 @@ export class InFlightList {
 
   /** Returns what takes the request out again, which may be called more than once. */
   add(request: InFlight): () => void {
-    const entry = { request, index: this.#entries.length };
+    const entry = new Entry(request, this.#entries.length);
     this.#entries.push(entry);
     return () => this.#remove(entry);
   }

@@ -11,7 +11,8 @@ import type { InFlight } from "./in-flight.js";
 
 /** A request in flight on the HTTP port. */
 export class WebRequest implements InFlight {
-  readonly response: NodeResponse;
+  /** Dropped once it has closed, since Connect's abort reason holds this object until a full collection. */
+  response: NodeResponse | undefined;
   /** Set while it is an RPC stream. */
   streamedAt: number | undefined;
   #isRpc = false;
@@ -30,7 +31,7 @@ export class WebRequest implements InFlight {
   end(): void {
     this.#refusal = toConnectError(new AuthError("GATE_CLOSED"), true);
     if (this.#isRpc) this.#interrupt?.(this.#refusal);
-    else breakOff(this.response);
+    else if (this.response) breakOff(this.response);
   }
 
   /** Waits for one step of an RPC's handler, unless the request is ended first. Connect then aborts its signal. */
@@ -46,7 +47,8 @@ export class WebRequest implements InFlight {
   }
 
   #isEventStream(): boolean {
-    return this.response.headersSent && /^text\/event-stream/i.test(String(this.response.getHeader("content-type")));
+    const { response } = this;
+    return response?.headersSent === true && /^text\/event-stream/i.test(String(response.getHeader("content-type")));
   }
 }
 

@@ -100,8 +100,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
   });
   let closing = false;
 
-  function dispatch(request: Tracked, tracked: WebRequest): void {
-    const { response } = tracked;
+  function dispatch(request: Tracked, response: NodeResponse, tracked: WebRequest): void {
     if (!methods.has(withoutQuery(request.url ?? ""))) {
       site.router(request, response, () =>
         sendErrorBody(response, 404, { code: "not_found", message: "no such route" }),
@@ -117,12 +116,11 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
     }
   }
 
-  function runFrom(index: number, request: NodeRequest, tracked: WebRequest): void {
-    const { response } = tracked;
+  function runFrom(index: number, request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
     const middleware = site.middleware[index];
     // Middleware written for Express reports an error by passing it on, which must not read as "carry on".
-    const next = (error?: unknown) => (error ? recoverRequest(error, response) : runFrom(index + 1, request, tracked));
-    runRecovering(response, () => (middleware ? middleware(request, response, next) : dispatch(request, tracked)));
+    const next = (error?: unknown) => (error ? recoverRequest(error, response) : runFrom(index + 1, request, response, tracked));
+    runRecovering(response, () => (middleware ? middleware(request, response, next) : dispatch(request, response, tracked)));
   }
 
   function onRequest(request: NodeRequest, response: NodeResponse): void {
@@ -130,6 +128,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
     const leave = inFlight.add(tracked);
     listenOnce(response, "close", () => {
       leave();
+      tracked.response = undefined;
       if (closing) http1.closeIdleConnections();
     });
     if (!response.socket) closeWithSocket(request, response);
@@ -146,7 +145,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
     site.stack.http(request, response, () => {
       // An HTTP/2 setting binds a client only once it has been acknowledged.
       if (request.rawHeaders.reduce((size, part) => size + part.length, 0) <= limits.maxHeaderBytes) {
-        runFrom(0, request, tracked);
+        runFrom(0, request, response, tracked);
       } else sendErrorBody(response, 431, { code: "resource_exhausted", message: "the headers are too large" });
     });
   }

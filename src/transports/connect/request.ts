@@ -16,7 +16,8 @@ export function connectionValues(request: NodeRequest | { readonly raw: NodeRequ
 export class ConnectRequest implements Inbound {
   readonly method: string;
   readonly verb: string;
-  readonly #request: UniversalServerRequest;
+  readonly #header: Headers;
+  readonly #url: string;
   readonly #node: NodeRequest | undefined;
   readonly #noSocket: () => undefined;
 
@@ -24,18 +25,19 @@ export class ConnectRequest implements Inbound {
   constructor(method: string, request: UniversalServerRequest, noSocket: () => undefined) {
     this.method = method;
     this.verb = request.method;
-    this.#request = request;
+    this.#header = request.header;
+    this.#url = request.url;
     this.#node = request.contextValues?.get(NODE_REQUEST);
     this.#noSocket = noSocket;
   }
 
   header(name: string): string | undefined {
     if (this.#node && name === "authorization") return rawHeader(this.#node, name);
-    return this.#request.header.get(name) ?? undefined;
+    return this.#header.get(name) ?? undefined;
   }
 
   host(): string {
-    return new URL(this.#request.url).host;
+    return new URL(this.#url).host;
   }
 
   peerAddress(): string | undefined {
