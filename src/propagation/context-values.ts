@@ -15,7 +15,7 @@ export interface ContextValues {
 
 /** Values of one call's own, laid over an adapter's, which may be one object for all calls. */
 export class CallValues implements ContextValues {
-  readonly #own = new Map<symbol, unknown>();
+  readonly #own: Record<symbol, unknown> = {};
   readonly #base: ContextValues | undefined;
 
   constructor(base?: ContextValues) {
@@ -23,11 +23,11 @@ export class CallValues implements ContextValues {
   }
 
   get<T>(key: ContextKey<T>): T {
-    return this.#own.has(key.id) ? (this.#own.get(key.id) as T) : this.#base ? this.#base.get(key) : key.defaultValue;
+    return key.id in this.#own ? (this.#own[key.id] as T) : this.#base ? this.#base.get(key) : key.defaultValue;
   }
 
   set<T>(key: ContextKey<T>, value: T): this {
-    this.#own.set(key.id, value);
+    this.#own[key.id] = value;
     return this;
   }
 

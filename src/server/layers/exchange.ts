@@ -90,9 +90,7 @@ export class Passage implements Exchange {
   }
 
   start(): void {
-    for (const layer of this.layers) {
-      if (layer.start) this.#shielded(() => layer.start?.(this));
-    }
+    this.#tell(this.layers, (layer) => layer.start?.(this));
   }
 
   recover(error: unknown): void {
@@ -106,9 +104,7 @@ export class Passage implements Exchange {
     this.#ended = true;
     const latencyMs = Math.round((performance.now() - this.#startedAt) * 100) / 100;
     const ending = { status: this.result?.status ?? otherwise, reason: this.result?.reason, latencyMs };
-    for (const layer of this.layers.toReversed()) {
-      if (layer.end) this.#shielded(() => layer.end?.(this, ending));
-    }
+    this.#tell(this.layers.toReversed(), (layer) => layer.end?.(this, ending));
     // Whatever the request set off keeps this context, and a signature check does so until a full collection. An
     // answered request starts no further handler, so only what logs need is left in it.
     if (this.result) this.#context.exchange = { requestId: this.requestId, caller: this.caller };
@@ -125,11 +121,15 @@ export class Passage implements Exchange {
   }
 
   /** Layers run inside the transports' own events, where a throw would end the process. */
-  #shielded(work: () => void): void {
-    try {
-      this.run(work);
-    } catch (error) {
-      this.#report(error);
-    }
+  #tell(layers: readonly Layer[], hook: (layer: Layer) => void): void {
+    this.run(() => {
+      for (const layer of layers) {
+        try {
+          hook(layer);
+        } catch (error) {
+          this.#report(error);
+        }
+      }
+    });
   }
 }

@@ -25,7 +25,8 @@ function tap(call: ServerInterceptingCallInterface, take: () => Metadata | undef
   const withHeaders = (given: Metadata | null | undefined, headers = take()) => {
     if (!given || !headers) return given ?? headers ?? new Metadata();
     const metadata = given.clone();
-    for (const [name, value] of Object.entries(headers.getMap())) metadata.set(name, value);
+    for (const name in headers.getMap()) metadata.remove(name);
+    metadata.merge(headers);
     return metadata;
   };
   replaceMethods(call, {

@@ -110,36 +110,47 @@ function followBody(passage: Passage, response: UniversalServerResponse, end: ()
   return { [Symbol.asyncIterator]: () => iterator };
 }
 
+/** Whether this is a good answer to a unary call of Connect's own protocol, which nothing in its body can undo. */
+function isPlainSuccess({ status, header }: UniversalServerResponse): boolean {
+  return status === 200 && /^application\/(proto|json)$/.test(header?.get("content-type") ?? "");
+}
+
+const OK = { status: "ok", reason: undefined };
+
+/** Ends the passage once it is known how the call ended. */
+function follow(passage: Passage, response: UniversalServerResponse): UniversalServerResponse {
+  const end = () => passage.end("canceled");
+  if (isPlainSuccess(response)) passage.result ??= OK;
+  else if (response.body) return { ...response, body: followBody(passage, response, end) };
+  else passage.result = resultOf(response, undefined);
+  end();
+  return response;
+}
+
 function layerHandler(layers: readonly Layer[], inner: UniversalHandler): UniversalHandler {
   const path = pathOf(inner.method);
-  const handler = async (request: UniversalServerRequest): Promise<UniversalServerResponse> => {
-    let added: Headers | undefined;
-    // A request that came through the same layers as HTTP middleware goes on as one passage.
-    const outer = Passage.current(layers);
-    const isContinued = outer?.transport === "http" && outer.method.endsWith(path);
-    const passage = isContinued
-      ? Object.assign(outer, { transport: "connect", method: path })
-      : new Passage(layers, "connect", path, {
-          header: (name) => request.header.get(name) ?? undefined,
-          setRequestHeader: (name, value) => request.header.set(name, value),
-          setResponseHeader(name, value) {
-            added ??= new Headers();
-            added.set(name, value);
-          },
-        });
-    const end = () => passage.end("canceled");
-    if (!isContinued) {
-      passage.start();
-      request.signal.addEventListener("abort", end, { once: true });
-    }
+  async function begin(request: UniversalServerRequest): Promise<UniversalServerResponse> {
+    const added = new Headers();
+    const passage = new Passage(layers, "connect", path, {
+      header: (name) => request.header.get(name) ?? undefined,
+      setRequestHeader: (name, value) => request.header.set(name, value),
+      setResponseHeader: (name, value) => added.set(name, value),
+    });
+    passage.start();
+    request.signal.addEventListener("abort", () => passage.end("canceled"), { once: true });
     const response = await passage.run(() => inner(request));
     // The same object, since a streaming method may still add to it.
     const header = response.header ?? new Headers();
-    for (const [name, value] of added ?? []) header.set(name, value);
-    if (response.body) return { ...response, header, body: followBody(passage, response, end) };
-    passage.result = resultOf(response, undefined);
-    end();
-    return { ...response, header };
+    for (const [name, value] of added) header.set(name, value);
+    return follow(passage, { ...response, header });
+  }
+  const handler = (request: UniversalServerRequest) => {
+    // A request that came through the same layers as HTTP middleware goes on as one passage.
+    const passage = Passage.current(layers);
+    if (passage?.transport !== "http" || !passage.method.endsWith(path)) return begin(request);
+    passage.transport = "connect";
+    passage.method = path;
+    return inner(request).then((response) => follow(passage, response));
   };
   return Object.assign(handler, inner);
 }

@@ -7,8 +7,9 @@ import type { Limits } from "./port.js";
 
 function sizeOf(metadata: Metadata): number {
   let size = 0;
-  for (const [name, values] of Object.entries(metadata.toJSON())) {
-    for (const value of values) size += name.length + value.length;
+  const fields = metadata.toJSON();
+  for (const name in fields) {
+    for (const value of fields[name] ?? []) size += name.length + value.length;
   }
   return size;
 }

@@ -46,14 +46,19 @@ function hasArrived(request: NodeRequest): boolean {
 }
 
 /** Node's own `requestTimeout` would cut a stream of requests too, and does nothing on HTTP/2. */
-function limitReading(request: NodeRequest, response: NodeResponse, timeout: number, isStream: boolean): void {
+function limitReading(
+  request: NodeRequest,
+  response: NodeResponse,
+  timeout: number,
+  isStream: boolean,
+): NodeJS.Timeout {
   const timer = setTimeout(() => {
     if (hasArrived(request)) return;
     if (isStream && !response.writableEnded) timer.refresh();
     else if ("stream" in request) request.stream.destroy(new Error("the request took too long to arrive"));
     else request.socket.destroy();
   }, timeout).unref();
-  listenOnce(request, "close", () => clearTimeout(timer));
+  return timer;
 }
 
 /** A session's own timeout counts silence, and would cut a stream that is only waiting. */
@@ -119,29 +124,35 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
   function runFrom(index: number, request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
     const middleware = site.middleware[index];
     // Middleware written for Express reports an error by passing it on, which must not read as "carry on".
-    const next = (error?: unknown) => (error ? recoverRequest(error, response) : runFrom(index + 1, request, response, tracked));
-    runRecovering(response, () => (middleware ? middleware(request, response, next) : dispatch(request, response, tracked)));
+    const next = (error?: unknown) =>
+      error ? recoverRequest(error, response) : runFrom(index + 1, request, response, tracked);
+    runRecovering(response, () =>
+      middleware ? middleware(request, response, next) : dispatch(request, response, tracked),
+    );
   }
 
   function onRequest(request: NodeRequest, response: NodeResponse): void {
     const tracked = new WebRequest(response);
     const leave = inFlight.add(tracked);
+    const method = methods.get(pathOfRequest(request));
+    const reading = limitReading(request, response, limits.readTimeout, method !== undefined && streamsInput(method));
     listenOnce(response, "close", () => {
       leave();
       tracked.response = undefined;
+      // An answer can be over while its request is still arriving.
+      if (hasArrived(request) || request.destroyed) clearTimeout(reading);
+      else listenOnce(request, "close", () => clearTimeout(reading));
       if (closing) http1.closeIdleConnections();
     });
     if (!response.socket) closeWithSocket(request, response);
-    const method = methods.get(pathOfRequest(request));
     if (method && "stream" in request) {
       const { stream } = request;
       // The stream closes only once its request has been read, and Connect stops reading when it has an answer.
       listenOnce(stream, "finish", () => {
         leave();
-        stream.removeAllListeners("data").resume();
+        if (!stream.readableEnded) stream.removeAllListeners("data").resume();
       });
     }
-    limitReading(request, response, limits.readTimeout, method !== undefined && streamsInput(method));
     site.stack.http(request, response, () => {
       // An HTTP/2 setting binds a client only once it has been acknowledged.
       if (request.rawHeaders.reduce((size, part) => size + part.length, 0) <= limits.maxHeaderBytes) {

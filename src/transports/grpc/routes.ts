@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import type { DescMethod } from "@bufbuild/protobuf";
 import { type Server, type StatusObject, type sendUnaryData, status } from "@grpc/grpc-js";
-import { isThenable } from "../../model/deadline.js";
+import { isThenable, orElse } from "../../model/deadline.js";
 import { pathOf } from "../../policy/rulebook.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { methodDefinition } from "./definition.js";
@@ -32,12 +32,13 @@ function fail(call: AnyCall, callback: sendUnaryData<unknown> | undefined, resul
   else call.emit("error", result);
 }
 
-async function serve(
+/** It makes a promise only for a handler that does, since each one costs while the current caller is tracked. */
+function serve(
   method: DescMethod,
   implementation: Implementation | undefined,
   call: AnyCall,
   callback: sendUnaryData<unknown> | undefined,
-): Promise<void> {
+): void {
   const parts = new ContextParts(call);
   const context = handlerContext(method, parts);
   let headersSent = false;
@@ -45,24 +46,26 @@ async function serve(
     if (!headersSent) call.sendMetadata(toMetadata(parts.responseHeader ?? []));
     headersSent = true;
   };
-  try {
-    const input = call.request ?? messagesOf(call, context.signal);
-    const output = implementation?.(input, context);
-    if (callback) {
-      const message = isThenable(output) ? await output : output;
-      // Without any, grpc-js sends its own before the message.
-      if (parts.responseHeader) sendHeaders();
-      callback(null, message, parts.responseTrailer && toMetadata(parts.responseTrailer));
-      return;
-    }
-    for await (const message of output as AsyncIterable<unknown>) {
+  const sendOne = (message: unknown) => {
+    // Without any, grpc-js sends its own before the message.
+    if (parts.responseHeader) sendHeaders();
+    callback?.(null, message, parts.responseTrailer && toMetadata(parts.responseTrailer));
+  };
+  const sendAll = async (messages: AsyncIterable<unknown>) => {
+    for await (const message of messages) {
       context.signal.throwIfAborted();
       sendHeaders();
       if (!call.write(message)) await once(call, "drain", { signal: context.signal });
     }
     sendHeaders();
     call.end(toMetadata(parts.responseTrailer ?? []));
-  } catch (error) {
+  };
+  const answer = () => {
+    const output = implementation?.(call.request ?? messagesOf(call, context.signal), context);
+    if (!callback) return sendAll(output as AsyncIterable<unknown>);
+    return isThenable(output) ? Promise.resolve(output).then(sendOne) : sendOne(output);
+  };
+  orElse(answer, (error) => {
     if (call.cancelled) return;
     const result = grpcStatus(error);
     try {
@@ -72,7 +75,7 @@ async function serve(
       // A header that gRPC cannot carry must not keep the call from ending.
     }
     fail(call, callback, result);
-  }
+  });
 }
 
 /** An upload that is cut throws the signal's reason, by which it is told from a failure of the handler. */
