@@ -1,5 +1,5 @@
 import type { DescMethod } from "@bufbuild/protobuf";
-import { type ContextKey, createContextKey } from "@connectrpc/connect";
+import { Code, ConnectError, type ContextKey, createContextKey } from "@connectrpc/connect";
 import { isThenable } from "../../model/deadline.js";
 import { AuthError } from "../../model/errors.js";
 import { toConnectError } from "../../transports/connect/refuse.js";
@@ -16,11 +16,24 @@ export class WebRequest implements InFlight {
   /** Set while it is an RPC stream. */
   streamedAt: number | undefined;
   #isRpc = false;
+  #controller: AbortController | undefined;
   #refusal: Error | undefined;
   #interrupt: ((refusal: Error) => void) | undefined;
 
   constructor(response: NodeResponse) {
     this.response = response;
+  }
+
+  /** A signal that aborts if the request closes before it has been answered. */
+  makeSignal(): AbortSignal {
+    this.#controller = new AbortController();
+    if (!this.response) this.#cancel();
+    return this.#controller.signal;
+  }
+
+  closed(): void {
+    if (!this.response?.writableEnded) this.#cancel();
+    this.response = undefined;
   }
 
   activeAt(): number | undefined {
@@ -44,6 +57,10 @@ export class WebRequest implements InFlight {
       this.#interrupt = reject;
       result.then(resolve, reject);
     });
+  }
+
+  #cancel(): void {
+    this.#controller?.abort(new ConnectError("the client left", Code.Canceled));
   }
 
   #isEventStream(): boolean {

@@ -1,9 +1,5 @@
 import { createServer } from "node:http";
 import { createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
-import type { DescMethod } from "@bufbuild/protobuf";
-import type { ContextValues } from "@connectrpc/connect";
-import { connectNodeAdapter } from "@connectrpc/connect-node";
-import { connectionValues } from "../../transports/connect/request.js";
 import type { Middleware } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";
@@ -14,7 +10,8 @@ import type { Stack } from "../layers/stack.js";
 import { listenOnce } from "../listen-once.js";
 import type { InFlightList } from "./in-flight.js";
 import { LINGER, type Limits, type Protocols } from "./port.js";
-import { interruptible, streamsInput, WEB_REQUEST, WebRequest } from "./web-request.js";
+import { interruptible, streamsInput, WebRequest } from "./web-request.js";
+import { answerRpc, rpcHandlers } from "./web-rpc.js";
 
 /** What the HTTP port serves, in the order that a request meets it. */
 interface Site {
@@ -23,19 +20,6 @@ interface Site {
   /** Guarded already. */
   readonly routes: Routes;
   readonly router: Middleware;
-}
-
-const TRACKED = Symbol("sallyport request");
-type Tracked = NodeRequest & { [TRACKED]?: WebRequest | undefined };
-
-/**
- * Connect gives `contextValues` the request alone, so that carries the mark. It is taken off again, since Connect's
- * abort reason holds the request until a full collection, and through the mark would hold all that the handler made.
- */
-function valuesOf(request: Tracked): ContextValues {
-  const values = connectionValues(request).set(WEB_REQUEST, request[TRACKED]);
-  request[TRACKED] = undefined;
-  return values;
 }
 
 /** In megabytes. Node's 10 would refuse new streams while three full-size answers wait for a slow client. */
@@ -94,31 +78,14 @@ function closeWithSocket({ socket }: NodeRequest, response: NodeResponse): void 
 
 /** Connect and plain HTTP, over HTTP/1.1 and HTTP/2. */
 export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList): Protocols {
-  const methods = new Map<string, DescMethod>();
-  const connect = connectNodeAdapter({
-    routes(router) {
-      site.stack.routes(wrapMethods(site.routes, interruptible))(router);
-      for (const { requestPath, method } of router.handlers) methods.set(requestPath, method);
-    },
-    readMaxBytes: limits.maxMessageBytes,
-    contextValues: (request) => valuesOf(request as NodeRequest),
-  });
+  const handlers = rpcHandlers(site.stack.routes(wrapMethods(site.routes, interruptible)), limits.maxMessageBytes);
   let closing = false;
 
-  function dispatch(request: Tracked, response: NodeResponse, tracked: WebRequest): void {
-    if (!methods.has(withoutQuery(request.url ?? ""))) {
-      site.router(request, response, () =>
-        sendErrorBody(response, 404, { code: "not_found", message: "no such route" }),
-      );
-      return;
-    }
-    request[TRACKED] = tracked;
-    try {
-      connect(request, response);
-    } catch {
-      // The adapter throws only on a host or a header that it cannot represent.
-      sendErrorBody(response, 400, { code: "invalid_argument", message: "the request's headers cannot be read" });
-    }
+  function dispatch(request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
+    const handler = handlers.get(withoutQuery(request.url ?? ""));
+    const notFound = () => sendErrorBody(response, 404, { code: "not_found", message: "no such route" });
+    if (handler) answerRpc(handler, request, response, tracked);
+    else site.router(request, response, notFound);
   }
 
   function runFrom(index: number, request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
@@ -134,11 +101,11 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
   function onRequest(request: NodeRequest, response: NodeResponse): void {
     const tracked = new WebRequest(response);
     const leave = inFlight.add(tracked);
-    const method = methods.get(pathOfRequest(request));
+    const method = handlers.get(pathOfRequest(request))?.method;
     const reading = limitReading(request, response, limits.readTimeout, method !== undefined && streamsInput(method));
     listenOnce(response, "close", () => {
       leave();
-      tracked.response = undefined;
+      tracked.closed();
       // An answer can be over while its request is still arriving.
       if (hasArrived(request) || request.destroyed) clearTimeout(reading);
       else listenOnce(request, "close", () => clearTimeout(reading));
