@@ -31,10 +31,13 @@ const SECRET_TEXTS = [
  */
 const ANY_SECRET_TEXT = new RegExp([...SECRET_TEXTS.map(({ source }) => source), "Bearer |Basic "].join("|"), "i");
 
+/** Each of them has one of these, and most ids and names have none. */
+const ANY_MARK = /[ =:]|eyJ|_v1_/;
+
 /** Takes what looks like a credential out of text. */
 export function redactText(text: string): string {
   const kept = text.length > MAX_TEXT ? `${text.slice(0, MAX_TEXT)}…` : text;
-  if (!ANY_SECRET_TEXT.test(kept)) return kept;
+  if (!ANY_MARK.test(kept) || !ANY_SECRET_TEXT.test(kept)) return kept;
   return SECRET_TEXTS.reduce((result, pattern) => result.replace(pattern, `$1${REDACTED}`), kept);
 }
 
