@@ -57,7 +57,7 @@ export const mutations = [
   ]),
   ...within("credentials/jwt", ONCE, [
     ["a user's claim functions", "holdsFunction([given.claims, given.require])", "false"],
-    ["no renewal without keys", "!payload || !hasKeys || standing?.() instanceof AuthError", "!payload"],
+    ["no renewal without keys", '!payload || !hasKeys || (standing?.() ?? "good") !== "good"', "!payload"],
   ]),
   ...within("gate/versions", CHANGES, [
     ["invalidation under way", "!this.isStale(callerIn(found), found.asOf)", "true", "test/gate/cache"],
@@ -158,7 +158,7 @@ export const mutations = [
   ...within("policy/groups", TABLE, [["clause group", "!holding.has(code)", "holding.size === 0"]]),
   ...within("policy/path-router", "test/transports/http", [
     ["two readings of a path", "leaf !== search(this.#loose, verb, loosely(decoded), 0, true)", "false"],
-    ["dot segments", '|| segments.includes("..")', ""],
+    ["dot segments", "\\.\\.?(", "\\.("],
   ]),
   ...within("sessions/families", "test/sessions/lifecycle", [
     ["refresh token reuse", "await this.end(token, true);", ""],

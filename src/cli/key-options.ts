@@ -1,4 +1,5 @@
-import { type KeyInput, parseKeys, type Secret } from "../keys/parse.js";
+import { readKeys as checkKeys, type KeyInput } from "../keys/parse.js";
+import type { Secret } from "../keys/secret.js";
 import { readDer, unquote } from "../keys/text.js";
 import type { Arguments, Command } from "./command.js";
 import { type Input, toJsonObject, toText } from "./input.js";
@@ -13,7 +14,7 @@ export const SECRET_OPTIONS: Command["options"] = {
 export async function readKeys(args: Arguments, input: Input): Promise<KeyInput[]> {
   const keys: KeyInput[] = [];
   const add = (name: string, key: KeyInput) => {
-    parseKeys(name, key);
+    checkKeys(name, key);
     keys.push(key);
   };
   for (const path of args.all("key")) {

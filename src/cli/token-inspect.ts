@@ -1,5 +1,5 @@
 import { existsSync } from "node:fs";
-import { parseSecureUrl } from "../keys/fetch-json.js";
+import { discoveryUrl, parseSecureUrl } from "../keys/fetch-json.js";
 import { unquote } from "../keys/text.js";
 import { peek } from "../keys/verify.js";
 import { type Command, columns, EXIT } from "./command.js";
@@ -36,6 +36,15 @@ function headline(verdict: Verdict | undefined): string[] {
   return [`${outcome.toUpperCase()} (${reason}): ${why}.`, "What follows is UNVERIFIED."];
 }
 
+/** The library's advice names an option, where the command has a flag. */
+function withFlagNames(parse: () => URL): URL {
+  try {
+    return parse();
+  } catch (error) {
+    throw new TypeError((error as Error).message.replace("set dangerouslyAllowHttp", "add --dangerously-allow-http"));
+  }
+}
+
 const EXITS = { accepted: EXIT.ok, refused: EXIT.failed, undecided: EXIT.unavailable };
 
 export const tokenInspect: Command = {
@@ -47,11 +56,14 @@ export const tokenInspect: Command = {
     "jwks-url": { value: "URL", help: "Where the issuer publishes its keys" },
     ...SECRET_OPTIONS,
     issuer: { value: "TEXT", help: "The iss to require. Without keys, they are discovered from it" },
+    "dangerously-allow-http": { help: "Fetch keys over plain http beyond loopback" },
     audience: { value: "TEXT", repeats: true, help: "An aud to accept" },
   },
   async run(args, input) {
     const local = await readKeys(args, input);
-    const keys = [...local, ...args.all("jwks-url").map((url) => parseSecureUrl("--jwks-url", url))];
+    const allowHttp = args.has("dangerously-allow-http");
+    const urls = args.all("jwks-url").map((url) => withFlagNames(() => parseSecureUrl("--jwks-url", url, allowHttp)));
+    const keys = [...local, ...urls];
     const [issuer, audience] = [args.one("issuer"), args.all("audience")];
     const verifies = keys.length > 0 || issuer !== undefined;
     if (!verifies && audience.length > 0) throw new TypeError("--audience needs keys or --issuer");
@@ -59,7 +71,9 @@ export const tokenInspect: Command = {
     const { header, claims } = decoded;
     const isRounded = [header, claims].map((part) => hasRoundedNumber("the token", part)).includes(true);
     const notes = isRounded ? ["A number past 2^53 is shown rounded."] : [];
-    const verdict = verifies ? await judge(decoded, { keys, issuer, audience }) : undefined;
+    if (verifies && keys.length === 0)
+      withFlagNames(() => discoveryUrl("without keys, --issuer", issuer ?? "", allowHttp));
+    const verdict = verifies ? await judge(decoded, { keys, issuer, audience, allowHttp }) : undefined;
 
     const times = Object.entries({ iat: "Issued", nbf: "Not before", exp: "Expires" }).flatMap(([claim, label]) =>
       claim in claims ? [[label, timeOf(claims[claim])]] : [],

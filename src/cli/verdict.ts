@@ -1,6 +1,5 @@
 import { jwt } from "../credentials/jwt.js";
 import { createGate } from "../gate/gate.js";
-import { discoveryUrl } from "../keys/fetch-json.js";
 import type { KeyInput } from "../keys/parse.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError, describeError, type Reason } from "../model/errors.js";
@@ -17,6 +16,7 @@ export interface Trust {
   readonly keys: readonly (KeyInput | URL)[];
   readonly issuer: string | undefined;
   readonly audience: readonly string[];
+  readonly allowHttp: boolean;
 }
 
 /** What a gate made of a token. */
@@ -60,10 +60,10 @@ function evidence(reason: Reason, { token, header, claims }: Decoded, trust: Tru
 export async function judge(decoded: Decoded, trust: Trust): Promise<Verdict> {
   const { keys, audience } = trust;
   const { iss } = decoded.claims;
-  if (keys.length === 0) discoveryUrl("without keys, --issuer", trust.issuer ?? "");
   const authenticator = jwt({
     issuer: trust.issuer ?? (typeof iss === "string" && iss !== "" ? iss : "any issuer"),
     keys: keys.length > 0 ? keys : undefined,
+    dangerouslyAllowHttp: trust.allowHttp,
     ...(audience.length > 0 ? { audience } : { dangerouslyAcceptAnyAudience: true }),
   });
   const unchecked = [...(trust.issuer ? [] : ["issuer"]), ...(audience.length > 0 ? [] : ["audience"]), "revocation"];

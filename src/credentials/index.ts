@@ -12,7 +12,8 @@ export {
   validateGrantSigningKey,
 } from "./grants/keys.js";
 export { type IntrospectionOptions, introspection } from "./introspection.js";
-export { type JwtOptions, jwt } from "./jwt.js";
+export { jwt } from "./jwt.js";
+export type { JwtOptions } from "./jwt-options.js";
 export { type Auth0Options, auth0 } from "./providers/auth0.js";
 export { type CognitoOptions, cognito } from "./providers/cognito.js";
 export { type EntraOptions, entra } from "./providers/entra.js";

@@ -4,7 +4,15 @@ import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { defaultLogger, type Logger } from "../model/logger.js";
 import { redact } from "../model/redact.js";
-import { type Duration, isRecord, parseCount, parseFunction, parseText, parseTimeout } from "../options/parse.js";
+import {
+  type Duration,
+  isRecord,
+  parseCount,
+  parseFlag,
+  parseFunction,
+  parseText,
+  parseTimeout,
+} from "../options/parse.js";
 
 /** How an issuer is asked about a token. */
 export interface IntrospectionClientOptions {
@@ -22,6 +30,8 @@ export interface IntrospectionClientOptions {
   /** The largest answer or discovery document. Default 64 KiB. */
   readonly maxBytes?: number;
   readonly fetch?: Fetch;
+  /** Allows plain http beyond loopback. Whoever is on that network can read the secret and forge answers. */
+  readonly dangerouslyAllowHttp?: boolean;
 }
 
 const formEncode = (value: string) => new URLSearchParams([["", value]]).toString().slice(1);
@@ -33,6 +43,7 @@ export class IntrospectionClient {
   readonly #fetch: Fetch;
   readonly #timeout: number;
   readonly #maxBytes: number;
+  readonly #allowHttp: boolean;
   readonly #discovery: URL | undefined;
   readonly #headers: Record<string, string> = {
     accept: "application/json",
@@ -50,8 +61,10 @@ export class IntrospectionClient {
     this.#fetch = parseFunction<Fetch>(`${name}: fetch`, options.fetch ?? ((url, init) => globalThis.fetch(url, init)));
     this.#timeout = parseTimeout(`${name}: timeout`, options.timeout ?? "3s");
     this.#maxBytes = parseCount(`${name}: maxBytes`, options.maxBytes ?? 64 * 1024);
-    if (endpoint === undefined) this.#discovery = discoveryUrl(`${name}: without endpoint, issuer`, this.#issuer);
-    else this.#endpoint = parseSecureUrl(`${name}: endpoint`, endpoint);
+    this.#allowHttp = parseFlag(`${name}: dangerouslyAllowHttp`, options.dangerouslyAllowHttp);
+    if (endpoint === undefined)
+      this.#discovery = discoveryUrl(`${name}: without endpoint, issuer`, this.#issuer, this.#allowHttp);
+    else this.#endpoint = parseSecureUrl(`${name}: endpoint`, endpoint, this.#allowHttp);
 
     const id = parseText(`${name}: clientId`, options.clientId);
     const secret = parseText(`${name}: clientSecret`, options.clientSecret);
@@ -69,7 +82,7 @@ export class IntrospectionClient {
     const answer = await this.#attempt([formEncode(token), token], async (signal) => {
       const request = { method: "POST", headers: { ...this.#headers }, body, signal };
       const response = await fetchJson(this.#fetch, await this.#locate(), this.#maxBytes, request);
-      if (isRecord(response.body) && typeof response.body.active === "boolean") return response.body;
+      if (isRecord(response) && typeof response.active === "boolean") return response;
       throw new Error('the answer has no boolean "active"');
     });
     if (this.#failing) this.logger.info({ issuer: this.#issuer }, "introspecting tokens again");
@@ -86,8 +99,8 @@ export class IntrospectionClient {
   #locate(): URL | Promise<URL> {
     this.#endpoint ??= Promise.resolve(
       withDeadline(this.#timeout, "ISSUER_UNAVAILABLE", async ({ signal }) => {
-        const { body } = await fetchJson(this.#fetch, this.#discovery as URL, this.#maxBytes, { signal });
-        return discoveredEndpoint(body, this.#issuer, "introspection_endpoint");
+        const body = await fetchJson(this.#fetch, this.#discovery as URL, this.#maxBytes, { signal });
+        return discoveredEndpoint(body, this.#issuer, "introspection_endpoint", this.#allowHttp);
       }),
     ).catch((error) => {
       this.#endpoint = undefined;

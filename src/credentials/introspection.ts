@@ -1,6 +1,7 @@
-import { peek, refuseMilliseconds, tokenType } from "../keys/verify.js";
+import { peek, refuseFuture, refuseMilliseconds, tokenType } from "../keys/verify.js";
 import type { Authenticator } from "../model/authenticator.js";
 import type { Claims } from "../model/caller.js";
+import { mismatch } from "../model/causes.js";
 import { AuthError } from "../model/errors.js";
 import {
   checkOptions,
@@ -14,22 +15,14 @@ import {
 import { type ClaimMapping, compileClaims, overrideClaims } from "./claims.js";
 import { looksLikeGrant } from "./grants/format.js";
 import { IntrospectionClient, type IntrospectionClientOptions } from "./introspection-client.js";
-import { type JwtOptions, parseAudience, parseTolerance } from "./jwt.js";
+import { type JwtOptions, parseAudience, parseTolerance } from "./jwt-options.js";
 
 /** Options of `introspection`. Those that `jwt` has too mean the same. */
 export interface IntrospectionOptions
   extends IntrospectionClientOptions,
-    Pick<
-      JwtOptions,
-      | "audience"
-      | "dangerouslyAcceptAnyAudience"
-      | "claims"
-      | "require"
-      | "ceiling"
-      | "from"
-      | "clock"
-      | "clockTolerance"
-    > {
+    Pick<JwtOptions, "audience" | "claims" | "require" | "ceiling" | "from" | "clock" | "clockTolerance"> {
+  /** Accepts tokens for any other service, and refresh tokens too where the issuer calls them `Bearer`, as Okta does. */
+  readonly dangerouslyAcceptAnyAudience?: boolean;
   /** Recognizes the issuer's tokens by shape, so that nothing else is sent to it. */
   readonly accepts?: (token: string) => boolean;
   /** How long an answer is believed, and so how late a revocation at the issuer is seen. Default `"10s"`. */
@@ -52,6 +45,7 @@ const OPTIONS: (keyof IntrospectionOptions)[] = [
   "timeout",
   "maxBytes",
   "fetch",
+  "dangerouslyAllowHttp",
   "claims",
   "require",
   "ceiling",
@@ -100,22 +94,26 @@ export function introspection(options: IntrospectionOptions): Authenticator {
       refuseForeign(token, issuer);
       const answer = await client.ask(token);
       if (answer.active !== true) throw new AuthError("TOKEN_INACTIVE");
-      if (answer.iss !== undefined && answer.iss !== issuer) throw new AuthError("ISSUER_MISMATCH");
-      checkType(answer, untyped);
-      if (audience && !audience.some((ours) => toList(answer.aud).includes(ours))) {
-        throw new AuthError("AUDIENCE_MISMATCH");
-      }
-      refuseMilliseconds(answer.exp);
-      const [expiresAt, ...starts] = ["exp", "nbf", "iat"].map((claim) => dateOf(answer, claim));
-      if (starts.some((start) => start && start.getTime() > now() + tolerance)) {
-        throw new AuthError("TOKEN_NOT_YET_VALID");
-      }
       // Some servers repeat the token, even as its `jti`, and callers end up in logs.
       const claims = Object.fromEntries(Object.entries(answer).filter(([, value]) => value !== token));
+      if (answer.iss !== undefined && answer.iss !== issuer) throw otherIssuer(claims, issuer);
+      checkType(answer, untyped);
+      if (audience && !audience.some((ours) => toList(answer.aud).includes(ours))) {
+        throw new AuthError("AUDIENCE_MISMATCH", { cause: mismatch('"aud"', claims.aud, audience) });
+      }
+      refuseMilliseconds(answer.exp);
+      const expiresAt = dateOf(answer, "exp");
+      for (const claim of ["nbf", "iat"])
+        refuseFuture(claim, Number(dateOf(answer, claim) ?? 0) / 1000, now(), tolerance);
       return { ...mapClaims(claims, issuer), expiresAt };
     },
     attach({ logger }) {
       client.logger = logger;
+      if (!options.dangerouslyAllowHttp) return;
+      logger.warn(
+        { issuer },
+        "dangerouslyAllowHttp is on: whoever is on the network can read tokens and forge answers",
+      );
     },
     check: () => client.check(),
   };
@@ -129,7 +127,11 @@ function refuseForeign(token: string, issuer: string): void {
   if (!/^[!-~]+$/.test(token) || API_KEY.test(token) || looksLikeGrant(token)) throw new AuthError("TOKEN_MALFORMED");
   if (tokenType(peek(token, 0)?.typ).startsWith("sallyport-")) throw new AuthError("TOKEN_TYPE_MISMATCH");
   const claims = peek(token, 1);
-  if (claims && claims.iss !== issuer) throw new AuthError("ISSUER_MISMATCH");
+  if (claims && claims.iss !== issuer) throw otherIssuer(claims, issuer);
+}
+
+function otherIssuer({ iss }: Claims, issuer: string): AuthError {
+  return new AuthError("ISSUER_MISMATCH", { cause: mismatch('"iss"', iss, [issuer]) });
 }
 
 /** Refresh tokens are active too. Servers mark them in one of three members, or by leaving `token_type` out. */

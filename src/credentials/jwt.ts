@@ -1,55 +1,20 @@
-import { ALGORITHMS, type Key } from "../keys/key.js";
-import { type KeyOptions, KeySet } from "../keys/key-set.js";
-import { peek, type TokenChecks, tokenType, type VerifiedToken, verifyToken } from "../keys/verify.js";
+import type { Key } from "../keys/key.js";
+import { KeySet } from "../keys/key-set.js";
+import { peek, readUnsignedToken, tokenType, type VerifiedToken, verifyToken } from "../keys/verify.js";
 import {
   type Authenticator,
-  type CredentialSource,
   type GateContext,
+  issuerAliases,
   type Verified,
   verifiesOnce,
 } from "../model/authenticator.js";
-import type { AuthorizationLimit } from "../model/authorization-limit.js";
 import type { Claims } from "../model/caller.js";
+import { mismatch } from "../model/causes.js";
 import { AuthError } from "../model/errors.js";
 import { claimSharer } from "../model/shared-parts.js";
-import { MAX_CLOCK_TOLERANCE } from "../model/store.js";
-import {
-  type Clock,
-  checkOptions,
-  type Duration,
-  parseClock,
-  parseDuration,
-  parseFlag,
-  parseText,
-  parseTexts,
-  refuseInProduction,
-  toList,
-} from "../options/parse.js";
-import { type ClaimMapping, compileClaims, LOGIN_TIME_CLAIM, type RequiredClaim } from "./claims.js";
-
-/** Options of `jwt`. */
-export interface JwtOptions extends KeyOptions {
-  /** The exact `iss`. For several issuers, give the gate one `jwt()` each. */
-  readonly issuer: string;
-  /** The token's `aud` must hold one of these. */
-  readonly audience?: string | readonly string[];
-  /** Accepts tokens that the issuer made for any other service. */
-  readonly dangerouslyAcceptAnyAudience?: boolean;
-  /** Accepts expired tokens. Refused when `NODE_ENV` is `production`. */
-  readonly dangerouslyAcceptExpiredTokens?: boolean;
-  /** Narrows the algorithms that the keys allow. */
-  readonly algorithms?: readonly string[];
-  /** The `typ` headers allowed, with `""` for none. Default: none, `JWT`, `JOSE` and `at+jwt`. */
-  readonly types?: readonly string[];
-  readonly claims?: ClaimMapping;
-  readonly require?: readonly RequiredClaim[];
-  /** The most that this issuer may assert for its callers; the rest is dropped. Default: anything. */
-  readonly ceiling?: AuthorizationLimit;
-  readonly from?: CredentialSource | readonly CredentialSource[];
-  /** Default `"5s"`, at most `"5m"`. */
-  readonly clockTolerance?: Duration;
-  readonly clock?: Clock;
-}
+import { checkOptions, parseFlag, parseText, parseTexts, toList } from "../options/parse.js";
+import { compileClaims, LOGIN_TIME_CLAIM } from "./claims.js";
+import { JWT_OPTIONS, type JwtOptions, parseChecks } from "./jwt-options.js";
 
 /** How a provider departs from plain JWTs. */
 export interface JwtProfile {
@@ -57,68 +22,24 @@ export interface JwtProfile {
   readonly name: string;
   /** The issuer that claims belong to, or `undefined` if it is not ours. It is also given unverified claims. */
   issuerOf?(claims: Claims): string | undefined;
+  /** Says why `issuerOf` found none, if the reason is not simply another `iss`. */
+  explainIssuer?(claims: Claims): string;
   /** Where the audience is, if not in `aud`. */
   audienceOf?(claims: Claims): unknown;
   /** The JWK `use` of its signature keys. */
   readonly keyUse?: string;
-  /** Further checks of a verified token. It refuses by throwing. */
-  check?(claims: Claims, context: { token: string; key: Key; issuer: string; latest: number }): void;
+  /** The option by which the user has asked for unsigned tokens to pass too. */
+  readonly unsignedBy?: string;
+  /** Further checks of a verified token. It refuses by throwing. An unsigned token has no `key`. */
+  check?(
+    claims: Claims,
+    context: { token: string; key: Key | undefined; issuer: string; now: number; tolerance: number },
+  ): void;
 }
-
-const OPTIONS: (keyof JwtOptions)[] = [
-  "issuer",
-  "audience",
-  "keys",
-  "remoteKeys",
-  "fetch",
-  "algorithms",
-  "types",
-  "claims",
-  "require",
-  "ceiling",
-  "from",
-  "clockTolerance",
-  "clock",
-  "dangerouslyAcceptAnyAudience",
-  "dangerouslyAcceptExpiredTokens",
-];
 
 /** Accepts one issuer's JWT access tokens. Signature, issuer, audience and expiry are always checked. */
 export function jwt(options: JwtOptions): Authenticator {
   return profiledJwt(options, { name: "jwt" });
-}
-
-export function parseTolerance(name: string, tolerance: Duration = "5s"): number {
-  return parseDuration(`${name}: clockTolerance`, tolerance, { min: 0, max: MAX_CLOCK_TOLERANCE });
-}
-
-/** Reads the audience options. `undefined` means that the check is waived. */
-export function parseAudience(
-  name: string,
-  options: Pick<JwtOptions, "audience" | "dangerouslyAcceptAnyAudience">,
-): string[] | undefined {
-  const audience = parseTexts(`${name}: audience`, toList(options.audience));
-  const waived = parseFlag(`${name}: dangerouslyAcceptAnyAudience`, options.dangerouslyAcceptAnyAudience);
-  if (waived && audience.length > 0) throw new TypeError(`${name}: audience contradicts dangerouslyAcceptAnyAudience`);
-  if (!waived && audience.length === 0) throw new TypeError(`${name}: audience is required`);
-  return waived ? undefined : audience;
-}
-
-function parseTypes(name: string, types: readonly string[] = ["", "JWT", "JOSE", "at+jwt"]): string[] {
-  const allowed = Array.isArray(types) ? types.map(tokenType) : [];
-  // Our refresh and service tokens are never access tokens, whatever the options say.
-  if (allowed.length === 0 || allowed.some((type) => type === "?" || type.startsWith("sallyport-"))) {
-    throw new TypeError(`${name}: types must list the "typ" headers of access tokens`);
-  }
-  return allowed;
-}
-
-function parseAlgorithms(name: string, algorithms: readonly string[] = ALGORITHMS): readonly string[] {
-  const allowed = parseTexts(`${name}: algorithms`, algorithms);
-  if (allowed.length === 0 || !allowed.every((algorithm) => ALGORITHMS.includes(algorithm))) {
-    throw new TypeError(`${name}: algorithms must be among ${ALGORITHMS.join(", ")}`);
-  }
-  return allowed;
 }
 
 function holdsFunction(value: unknown): boolean {
@@ -135,26 +56,36 @@ export function profiledJwt(
   given: Partial<JwtOptions> = options,
 ): Authenticator {
   const { name } = profile;
-  checkOptions(name, options, OPTIONS);
+  checkOptions(name, options, JWT_OPTIONS);
   const issuer = parseText(`${name}: issuer`, options.issuer);
-  const audience = parseAudience(name, options);
-  const allowExpired = parseFlag(`${name}: dangerouslyAcceptExpiredTokens`, options.dangerouslyAcceptExpiredTokens);
-  if (allowExpired) refuseInProduction(`${name}: dangerouslyAcceptExpiredTokens`);
-  const now = parseClock(`${name}: clock`, options.clock);
-  const checks: TokenChecks = {
-    issuer: profile.issuerOf ? undefined : issuer,
-    audience: profile.audienceOf ? undefined : audience,
-    types: parseTypes(name, options.types),
-    algorithms: parseAlgorithms(name, options.algorithms),
-    tolerance: parseTolerance(name, options.clockTolerance),
-    now,
-    allowExpired,
-  };
+  const aliases = parseTexts(`${name}: issuerAliases`, options.issuerAliases);
+  const asked = parseChecks(name, options);
+  const { audience, allowExpired, now, tolerance } = asked;
   const keySet = new KeySet(name, options, { now, issuer, use: profile.keyUse });
+  const allowMissing = parseFlag(`${name}: dangerouslyAcceptMissingIssuer`, options.dangerouslyAcceptMissingIssuer);
+  if (allowMissing && !keySet.isLocal) {
+    throw new TypeError(
+      `${name}: dangerouslyAcceptMissingIssuer needs local keys, since published ones may sign for others`,
+    );
+  }
+  const checks = {
+    ...asked,
+    issuer: profile.issuerOf || allowMissing ? undefined : [issuer, ...aliases],
+    audience: profile.audienceOf ? undefined : audience,
+  };
   const mapClaims = compileClaims(name, options.claims, options.require, options.ceiling);
-  const issuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
-  let unwarned: GateContext | undefined;
+  const ownIssuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
+  const otherNames: unknown[] = allowMissing ? [...aliases, undefined] : aliases;
+  const issuerOf = (claims: Claims) =>
+    ownIssuerOf(otherNames.includes(claims.iss) ? { ...claims, iss: issuer } : claims);
+  let gate: GateContext | undefined;
+  const warned = new Set<string>();
   const share = claimSharer();
+
+  function warnOnce(message: string): void {
+    if (!warned.has(message)) gate?.logger.warn({ issuer }, message);
+    warned.add(message);
+  }
 
   function toVerified(payload: VerifiedToken["payload"], from: string, standing: Verified["standing"]): Verified {
     const verified = mapClaims(payload, from);
@@ -162,40 +93,59 @@ export function profiledJwt(
     return Object.assign(verified, { expiresAt: allowExpired ? undefined : new Date(payload.exp * 1000), standing });
   }
 
+  /** The issuer of verified claims, which must be ours, as their audience must. */
+  function ownIssuer(payload: Claims): string {
+    const found = issuerOf(payload);
+    if (found === undefined) {
+      const cause = profile.explainIssuer?.(payload) ?? mismatch('"iss"', payload.iss, [issuer, ...aliases]);
+      throw new AuthError("ISSUER_MISMATCH", { cause });
+    }
+    const named = profile.audienceOf?.(payload);
+    if (profile.audienceOf && audience && !audience.some((ours) => toList(named).includes(ours))) {
+      throw new AuthError("AUDIENCE_MISMATCH", { cause: mismatch("the audience", named ?? payload.aud, audience) });
+    }
+    return found;
+  }
+
   const authenticator: Authenticator = {
     name: issuer,
     from: options.from,
     clock: now,
-    clockTolerance: `${checks.tolerance}ms`,
+    clockTolerance: `${tolerance}ms`,
     accepts(token) {
       const claims = peek(token, 1);
       return claims !== undefined && issuerOf(claims) !== undefined && !isServiceToken(token);
     },
     async verify(token) {
-      const { payload, key } = await verifyToken(token, keySet, checks);
-      const verifiedIssuer = issuerOf(payload);
-      if (verifiedIssuer === undefined) throw new AuthError("ISSUER_MISMATCH");
-      if (profile.audienceOf && audience) {
-        const named = toList(profile.audienceOf(payload));
-        if (!audience.some((ours) => named.includes(ours))) throw new AuthError("AUDIENCE_MISMATCH");
-      }
+      const { payload, key } =
+        profile.unsignedBy && peek(token, 0)?.alg === "none"
+          ? { payload: readUnsignedToken(token, checks), key: undefined }
+          : await verifyToken(token, keySet, checks);
+      const verifiedIssuer = ownIssuer(payload);
       // Taking it as a bearer token would undo the binding that its issuer promised (RFC 8705, RFC 9449).
       if (payload.cnf !== undefined) throw new AuthError("TOKEN_TYPE_MISMATCH", { cause: "it is bound to a key" });
-      profile.check?.(payload, { token, key, issuer: verifiedIssuer, latest: now() + checks.tolerance });
-      if (unwarned && LOGIN_TIME_CLAIM in payload) {
-        unwarned.logger.warn({ issuer }, "logouts at this issuer cannot reach a gate without its store");
-        unwarned = undefined;
+      profile.check?.(payload, { token, key, issuer: verifiedIssuer, now: now(), tolerance });
+      if (gate?.privateStore && LOGIN_TIME_CLAIM in payload) {
+        warnOnce("logouts at this issuer cannot reach a gate without its store");
       }
-      return toVerified(payload, verifiedIssuer, keySet.watch(key));
+      if (!audience && !checks.signers && peek(token, 0)?.signer !== undefined) {
+        warnOnce("any AWS load balancer of the region can sign this issuer's tokens: set signer to the ARN of yours");
+      }
+      return toVerified(payload, verifiedIssuer, key && keySet.watch(key));
     },
-    attach(gate) {
-      keySet.logTo(gate.logger);
-      if (gate.privateStore) unwarned = gate;
-      if (allowExpired) gate.logger.warn({ issuer }, "dangerouslyAcceptExpiredTokens is on: tokens never expire");
+    attach(context) {
+      gate = context;
+      warned.clear();
+      keySet.logTo(context.logger);
+      if (allowExpired) warnOnce("dangerouslyAcceptExpiredTokens is on: tokens never expire");
+      if (allowMissing) warnOnce("dangerouslyAcceptMissingIssuer is on: whatever these keys signed may pass");
+      if (profile.unsignedBy) warnOnce(`${profile.unsignedBy} is on: anyone can sign in as anyone`);
     },
-    check: () => keySet.check(),
+    // A developer's emulator must do without the provider's keys.
+    check: async () => (profile.unsignedBy ? undefined : keySet.check()),
     keyAge: () => keySet.age,
   };
+  issuerAliases.set(authenticator.verify, aliases);
   verifiesOnce.set(authenticator.verify, {
     isVolatile: holdsFunction([given.claims, given.require]),
     async renew(token, standing) {
@@ -206,7 +156,7 @@ export function profiledJwt(
           () => false,
         ));
       const payload = peek(token, 1) as VerifiedToken["payload"] | undefined;
-      if (!payload || !hasKeys || standing?.() instanceof AuthError) return undefined;
+      if (!payload || !hasKeys || (standing?.() ?? "good") !== "good") return undefined;
       return toVerified(payload, issuerOf(payload) as string, standing);
     },
   });

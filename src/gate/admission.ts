@@ -48,7 +48,7 @@ export class Admission implements Call {
   }
 
   get address(): string | undefined {
-    return clientAddress(this.request, this.#gate.settings.isProxy);
+    return clientAddress(this.request, this.#gate);
   }
 
   /** Whether the handler must wait for a request message that passes. */
@@ -73,9 +73,12 @@ export class Admission implements Call {
     );
   }
 
-  /** Step 1: find the credential. After a change for everyone, cached callers take turns at the steps that follow. */
+  /**
+   * Step 1: find the credential. A process that has just started or woken then waits for its revocations, and after a
+   * change for everyone, cached callers take turns at the steps that follow.
+   */
   #authenticate(route: Route): MaybePromise<void> {
-    const { sources, credentials, settings, versions, lookups } = this.#gate;
+    const { sources, credentials, settings, revocations, versions, lookups } = this.#gate;
     this.#assertOpen();
     const presented = sources.find(this.request);
     if (!presented) {
@@ -84,10 +87,12 @@ export class Admission implements Call {
       return;
     }
     if (presented.source.ambient) refuseCrossOrigin(this.request, settings.trustedOrigins);
-    const lookup = credentials.find(presented);
-    const { known } = lookup;
-    if (!known || !isOutdatedByEveryone(known, versions.everyone)) return this.#verify(lookup, route);
-    return lookups(known, () => this.#verify(credentials.find(presented), route), settings.timeout);
+    return andThen(revocations.catchUp(), () => {
+      const lookup = credentials.find(presented);
+      const { known } = lookup;
+      if (!known || !isOutdatedByEveryone(known, versions.everyone)) return this.#verify(lookup, route);
+      return lookups(known, () => this.#verify(credentials.find(presented), route), settings.timeout);
+    });
   }
 
   /** Step 2: verify it. After each wait, from here on, it is checked again. */
@@ -156,7 +161,7 @@ export class Admission implements Call {
       const end = expiresAt(entry) + (tolerant ? entry.verifier.tolerance : 0);
       // Only a stream that hears of revocations may outlive its credential, since they are not kept much longer.
       if (entry.verifier.now() >= end && !(this.#isStream && this.route?.rule.outliveExpiry))
-        throw expiryOf(entry.verified);
+        throw expiryOf(entry.verified, entry.verifier.now(), entry.verifier.tolerance);
       this.#assertNotWithdrawn(entry);
       return undefined;
     } catch (error) {

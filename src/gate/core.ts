@@ -34,8 +34,8 @@ export class Core implements Pipeline {
   constructor(options: GateOptions) {
     const settings = parseSettings(options);
     this.settings = settings;
-    this.rulebook = new Rulebook(settings.policy, parseEntries("rules", options.rules));
-    this.sources = new Sources(settings.authenticators);
+    this.rulebook = new Rulebook(settings.policy, parseEntries("rules", options.rules), settings.allowEncodedSlashes);
+    this.sources = new Sources(settings.authenticators, (message) => this.reporter.warnOnce(message));
     this.versions = new Versions(settings.cacheTtl);
     this.lookups = concurrencyLimit(LOOKUPS_AT_ONCE, LOOKUPS_AT_ONCE, settings.timeout);
     this.credentials = new CredentialCache(this);

@@ -5,10 +5,11 @@ import { type Deadline, type MaybePromise, withDeadline } from "../model/deadlin
 import { AuthError, describeError } from "../model/errors.js";
 import { redact } from "../model/redact.js";
 import { BoundedCache } from "./bounded-cache.js";
+import { chooseAuthenticator } from "./choose-authenticator.js";
 import { type Entry, expiresAt, toEntry, toVerifier, type Verifier } from "./entry.js";
 import type { Settings } from "./options.js";
 import type { LiveRevocations } from "./revocations.js";
-import { chooseAuthenticator, type Presented, type Source } from "./sources.js";
+import type { Presented, Source } from "./sources.js";
 import type { Versions } from "./versions.js";
 
 interface Parts {
@@ -86,7 +87,9 @@ export class CredentialCache {
 
   #choose(presented: Presented): Verifier {
     try {
-      return this.#verifiers.get(chooseAuthenticator(presented)) as Verifier;
+      return this.#verifiers.get(
+        chooseAuthenticator(presented.source.authenticators, presented.credential),
+      ) as Verifier;
     } catch (error) {
       throw withoutCredential(error, presented);
     }
@@ -117,7 +120,6 @@ export class CredentialCache {
 
   async #ask(presented: Presented, verifier: Verifier, previous: Entry | undefined): Promise<Entry> {
     const { settings, versions, revocations } = this.#parts;
-    if (revocations.starting) await revocations.starting;
     const [asOf, started] = [versions.latest, verifier.now()];
     let result: Verified | undefined;
     try {
@@ -133,7 +135,8 @@ export class CredentialCache {
     }
     if (!result) throw new AuthError("CREDENTIAL_INVALID");
     const entry = toEntry(result, verifier, asOf, started);
-    if (!(verifier.now() < expiresAt(entry) + verifier.tolerance)) throw expiryOf(entry.verified);
+    const now = verifier.now();
+    if (!(now < expiresAt(entry) + verifier.tolerance)) throw expiryOf(entry.verified, now, verifier.tolerance);
     revocations.assertClear(entry);
     return entry;
   }

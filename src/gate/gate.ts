@@ -128,7 +128,10 @@ export function createGate(options: GateOptions): Gate {
     },
     async ready(timeout = "10s") {
       const ms = parseTimeout("ready: timeout", timeout);
-      const loaded = withDeadline(ms, "REVOCATIONS_UNAVAILABLE", () => core.revocations.loaded);
+      const { revocations } = core;
+      const loaded = Promise.resolve(withDeadline(ms, "REVOCATIONS_UNAVAILABLE", () => revocations.loaded)).catch(
+        (error) => Promise.reject(new AuthError(error.reason, { cause: revocations.failure ?? error.cause })),
+      );
       await Promise.all([
         loaded,
         ...authenticators.map((one) => withDeadline(ms, "KEYS_UNAVAILABLE", () => one.check?.())),

@@ -3,7 +3,7 @@ import type { Auditor } from "../model/audit.js";
 import type { Authenticator, Enricher, GateContext } from "../model/authenticator.js";
 import { type Logger, parseLogger } from "../model/logger.js";
 import { parseStore, type Store } from "../model/store.js";
-import { parseOrigins } from "../options/origins.js";
+import { type AllowedOrigins, parseOriginPatterns } from "../options/origins.js";
 import {
   checkOptions,
   type Duration,
@@ -46,10 +46,12 @@ export interface GateOptions {
   readonly shadow?: boolean;
   /** A header that selects among the caller's tenants. Default: none. */
   readonly tenantHeader?: string;
-  /** Other origins whose pages may send a cookie or a client certificate with a write. */
+  /** Other origins whose pages may send a cookie or a client certificate with a write. `*` may be the first label. */
   readonly trustedOrigins?: readonly string[];
   /** Addresses and CIDR ranges whose `X-Forwarded-For` is believed. */
   readonly trustedProxies?: readonly string[];
+  /** Allows `%2F` inside a `:parameter`. Nothing behind the gate may decode a path before it routes it. */
+  readonly allowEncodedSlashes?: boolean;
   /** `false` turns `currentCaller()` off and saves its cost. */
   readonly ambient?: boolean;
   /** How many callers are kept, by default 100,000, and how long a lookup for one is believed, by default `"1m"`. */
@@ -73,7 +75,8 @@ export interface Settings extends GateContext {
   readonly policy: PolicyContext;
   readonly shadow: boolean;
   readonly tenantHeader: string | undefined;
-  readonly trustedOrigins: ReadonlySet<string>;
+  readonly trustedOrigins: AllowedOrigins;
+  readonly allowEncodedSlashes: boolean;
   readonly isProxy: ((address: string, hop: number) => boolean) | undefined;
   readonly ambient: boolean;
   readonly cacheMax: number;
@@ -98,6 +101,7 @@ const OPTIONS: (keyof GateOptions)[] = [
   "tenantHeader",
   "trustedOrigins",
   "trustedProxies",
+  "allowEncodedSlashes",
   "ambient",
   "cache",
   "maxTokenBytes",
@@ -147,8 +151,9 @@ export function parseSettings(options: GateOptions): Settings {
       options.tenantHeader === undefined
         ? undefined
         : parseFieldName("tenantHeader", options.tenantHeader).toLowerCase(),
-    trustedOrigins: parseOrigins("trustedOrigins", options.trustedOrigins),
+    trustedOrigins: parseOriginPatterns("trustedOrigins", options.trustedOrigins),
     isProxy: parseProxies(options.trustedProxies),
+    allowEncodedSlashes: parseFlag("allowEncodedSlashes", options.allowEncodedSlashes),
     ambient: parseFlag("ambient", options.ambient, true),
     cacheMax: parseCount("cache.max", cache.max ?? 100_000),
     cacheTtl: parseDuration("cache.ttl", cache.ttl ?? "1m", { min: 0 }),

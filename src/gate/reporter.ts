@@ -1,7 +1,7 @@
 import type { AuditNote } from "../model/audit.js";
 import type { Call } from "../model/call.js";
 import type { Caller } from "../model/caller.js";
-import { type AuthError, describeError } from "../model/errors.js";
+import { type AuthError, describeError, type Reason } from "../model/errors.js";
 import type { Settings } from "./options.js";
 
 /** What the gate made of one call or message. */
@@ -16,10 +16,15 @@ export interface Decision {
   readonly duration: number | undefined;
 }
 
+/** These mostly mean a wrong option or a wrong clock, but any client can cause them. */
+const SIGNS_OF_MISTAKES: readonly Reason[] = ["ISSUER_MISMATCH", "AUDIENCE_MISMATCH", "TOKEN_NOT_YET_VALID"];
+const WARNING_INTERVAL = 600_000;
+
 /** Tells observers, the log and the audit trail what the gate does. */
 export class Reporter {
   readonly observers: Set<(decision: Decision) => void> = new Set();
   readonly #settings: Settings;
+  readonly #warnedAt = new Map<string, number>();
 
   constructor(settings: Settings) {
     this.#settings = settings;
@@ -43,12 +48,28 @@ export class Reporter {
     const { logger } = this.#settings;
     if (outcome === "shadow") logger.warn(fields, "call would be denied");
     else if (code === "internal" || reason === "PROVIDER_FAILED") logger.error(fields, "call refused");
-    else if (reason === "CALLBACK_TIMEOUT") logger.warn(fields, "call refused");
+    else if (
+      reason === "CALLBACK_TIMEOUT" ||
+      (SIGNS_OF_MISTAKES.includes(reason) && this.#isDue(reason, WARNING_INTERVAL))
+    )
+      logger.warn(fields, "call refused");
     else logger.debug(fields, "call refused");
 
     if (code !== "unauthenticated" && code !== "permission_denied") return;
     const type = code === "unauthenticated" ? "authentication_failed" : "denial";
     this.record({ type, outcome: outcome === "shadow" ? "shadow" : "failure", who, call, reason });
+  }
+
+  /** For what a client sent and the gate ignores. `message` must be one of a few fixed texts. */
+  warnOnce(message: string): void {
+    if (this.#isDue(message, Number.MAX_VALUE)) this.#settings.logger.warn({}, message);
+  }
+
+  #isDue(subject: string, interval: number): boolean {
+    const now = performance.now();
+    if (now - (this.#warnedAt.get(subject) ?? Number.NEGATIVE_INFINITY) < interval) return false;
+    this.#warnedAt.set(subject, now);
+    return true;
   }
 
   /** Whoever only listens must not change a decision by throwing. */

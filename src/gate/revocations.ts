@@ -2,27 +2,25 @@ import { AuthError, describeError } from "../model/errors.js";
 import { type Follower, reuseKey } from "../model/store.js";
 import { RevocationTable } from "../stores/revocation-table.js";
 import type { Settings } from "./options.js";
+import { Pauses } from "./pauses.js";
 import { type Revocable, reasonForRevocation, revocationKeysOf } from "./revocable.js";
 
 /** What the rest of the gate does when the store announces a change. */
 type Reactions = Pick<Follower, "revoked" | "invalidated">;
 
-/** How long a call that arrives during start-up waits for the first snapshot. */
-const START_WAIT = 1000;
 const NEW_CAUSE_WAIT = 60_000;
 
 /** This node's copy of the revocations, and whether it is recent enough to decide by. */
 export class LiveRevocations {
   /** Resolves when the first snapshot is in. */
   readonly loaded: Promise<void>;
-  /** Set for the first moments, while calls wait for that instead of being refused. */
-  starting: Promise<void> | undefined;
   /** Whether the store is set to drop revocations when it is full. */
   isEvicting = false;
   readonly #table = new RevocationTable();
   readonly #settings: Settings;
   readonly #following: { stop(): void };
-  readonly #pruning: NodeJS.Timeout;
+  readonly #ticking: NodeJS.Timeout;
+  readonly #pauses: Pauses;
   #currentAsOf = Number.NEGATIVE_INFINITY;
   /** The last warning of an outage that still lasts. */
   #failure: { cause: string; at: number } | undefined;
@@ -35,6 +33,9 @@ export class LiveRevocations {
     this.loaded = new Promise((resolve) => {
       onLoaded = resolve;
     });
+    const interval = Math.min(1000, Math.floor(maxRevocationLag / 4));
+    // A follower hears from its store every interval or two, so no shorter pause can put it behind.
+    this.#pauses = new Pauses(maxRevocationLag / 2);
     this.#following = store.revocations.follow(
       {
         revoked: (revocations) => {
@@ -49,9 +50,12 @@ export class LiveRevocations {
           this.#failure = undefined;
           onLoaded?.();
           onLoaded = undefined;
+          if (this.lag <= maxRevocationLag) this.#pauses.caughtUp();
         },
         failed: (error) => {
           const [cause, at] = [describeError(error), performance.now()];
+          // A freeze outlasts the deadline of whatever had been asked. An outage goes on failing.
+          if (this.#pauses.excusesFailure()) return;
           // What keeps an outage going may not be what began it.
           if (this.#failure && (cause === this.#failure.cause || at - this.#failure.at < NEW_CAUSE_WAIT)) return;
           this.#failure = { cause, at };
@@ -63,15 +67,30 @@ export class LiveRevocations {
         },
         held: () => this.#table.entries(),
       },
-      Math.min(1000, Math.floor(maxRevocationLag / 4)),
+      interval,
     );
-    if (onLoaded) {
-      const timeUp = new Promise<void>((resolve) => setTimeout(resolve, START_WAIT).unref());
-      this.starting = Promise.race([this.loaded, timeUp]).then(() => {
-        this.starting = undefined;
-      });
-    }
-    this.#pruning = pruneWhileAlive(new WeakRef(this.#table));
+    this.#ticking = LiveRevocations.#tickWhileAlive(new WeakRef(this), interval);
+  }
+
+  /** The timer holds them weakly, so that a gate which nobody closed can still be collected. */
+  static #tickWhileAlive(held: WeakRef<LiveRevocations>, interval: number): NodeJS.Timeout {
+    const timer = setInterval(() => {
+      const revocations = held.deref();
+      if (!revocations) return clearInterval(timer);
+      revocations.#pauses.note();
+      revocations.#table.prune(8);
+    }, interval);
+    return timer.unref();
+  }
+
+  /** What keeps this node from following the store, if anything does. */
+  get failure(): string | undefined {
+    return this.#failure?.cause;
+  }
+
+  /** What to wait for, if this node is behind only because it has just started, or was frozen between requests. */
+  catchUp(): Promise<void> | undefined {
+    return this.lag > this.#settings.maxRevocationLag ? this.#pauses.wait() : undefined;
   }
 
   /** Milliseconds since this node last knew that it had every revocation. */
@@ -98,12 +117,6 @@ export class LiveRevocations {
 
   close(): void {
     this.#following.stop();
-    clearInterval(this.#pruning);
+    clearInterval(this.#ticking);
   }
-}
-
-/** The timer holds the table weakly, so that a gate which nobody closed can still be collected. */
-function pruneWhileAlive(table: WeakRef<RevocationTable>): NodeJS.Timeout {
-  const timer = setInterval(() => (table.deref() ? table.deref()?.prune(8) : clearInterval(timer)), 1000);
-  return timer.unref();
 }

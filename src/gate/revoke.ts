@@ -1,3 +1,4 @@
+import { issuerAliases } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
 import type { Caller } from "../model/caller.js";
 import { REVOCATION_MARGIN, type Revocation, revocationKey } from "../model/store.js";
@@ -34,10 +35,16 @@ function targetOf(caller: Caller): RevocationTarget {
 
 const DAY = 86_400_000;
 
+/** No caller has an alias for its issuer, so revoking under one would do nothing. */
+function canonicalIssuer({ settings: { authenticators } }: Core, issuer: string): string {
+  if (authenticators.some(({ name }) => name === issuer)) return issuer;
+  return authenticators.find(({ verify }) => issuerAliases.get(verify)?.includes(issuer))?.name ?? issuer;
+}
+
 export async function revoke(core: Core, given: RevocationTarget | Caller): Promise<void> {
   const target = "identity" in given ? targetOf(given) : given;
   checkOptions("revoke", target, ["issuer", "tokenId", "sessionId", "subject", "keepFor"]);
-  const issuer = parseText("revoke: issuer", target.issuer);
+  const issuer = canonicalIssuer(core, parseText("revoke: issuer", target.issuer));
   const [field, ...others] = (Object.keys(KINDS) as (keyof typeof KINDS)[]).filter((key) => target[key] !== undefined);
   if (!field || others.length > 0) throw new TypeError("revoke needs exactly one of tokenId, sessionId and subject");
   const id = parseText(`revoke: ${field}`, target[field]);

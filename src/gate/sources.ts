@@ -2,6 +2,7 @@ import { type Authenticator, BEARER, type CredentialSource } from "../model/auth
 import type { Inbound } from "../model/call.js";
 import { AuthError } from "../model/errors.js";
 import { checkOptions, parseFieldName, parseText, toList } from "../options/parse.js";
+import { fitness } from "./choose-authenticator.js";
 import { readCookie } from "./cookie-header.js";
 
 /** One place where credentials arrive, and the authenticators that look there. */
@@ -12,6 +13,8 @@ export interface Source {
   readonly ambient: boolean;
   /** Set where a value in this header is a credential even if no source can read it. */
   readonly header?: string;
+  /** In lower case. */
+  readonly scheme?: string;
   readonly authenticators: Authenticator[];
   read(request: Inbound): string | undefined;
 }
@@ -58,7 +61,7 @@ function toSource(name: string, from: CredentialSource): Omit<Source, "authentic
     const fits = value?.startsWith(written) || value?.slice(0, prefix.length).toLowerCase() === prefix;
     return fits ? value?.slice(prefix.length).trimStart() : undefined;
   };
-  return { id: `header ${header} ${prefix}`, ambient: false, header, read };
+  return { id: `header ${header} ${prefix}`, ambient: false, header, scheme: prefix.trim(), read };
 }
 
 /** The places that a gate reads credentials from. */
@@ -66,8 +69,10 @@ export class Sources {
   readonly #explicit: Source[];
   readonly #ambient: Source[];
   readonly #headers: string[];
+  readonly #warnOnce: (message: string) => void;
 
-  constructor(authenticators: readonly Authenticator[]) {
+  constructor(authenticators: readonly Authenticator[], warnOnce: (message: string) => void) {
+    this.#warnOnce = warnOnce;
     const byId = new Map<string, Source>();
     for (const authenticator of authenticators) {
       const name = `authenticators: ${authenticator.name}: from`;
@@ -101,39 +106,53 @@ export class Sources {
     return this.#ambient.some(({ id }) => id === "certificate");
   }
 
-  /** Finds the request's one credential. Two that were sent on purpose are refused (RFC 6750, section 2). */
+  /** Finds the request's one credential. Two different ones that were sent on purpose are refused (RFC 6750, section 2). */
   find(request: Inbound): Presented | undefined {
     let found: Presented | undefined;
+    const read: (string | undefined)[] = [];
     for (const source of this.#explicit) {
-      if (source.header !== undefined && source.header === found?.source.header) continue;
+      if (source.header !== undefined && read.includes(source.header)) continue;
       const credential = source.read(request);
       if (credential === undefined) continue;
-      if (found) throw new AuthError("CREDENTIAL_AMBIGUOUS");
-      found = { source, credential };
+      if (found && found.credential !== credential) throw new AuthError("CREDENTIAL_AMBIGUOUS");
+      read.push(source.header);
+      if (!found || fitness(source.authenticators, credential) > fitness(found.source.authenticators, credential))
+        found = { source, credential };
     }
+    let hasOtherScheme = false;
     for (const header of this.#headers) {
-      if (header !== found?.source.header && request.header(header) !== undefined) {
-        throw new AuthError(found ? "CREDENTIAL_AMBIGUOUS" : "TOKEN_MALFORMED");
-      }
+      const value = read.includes(header) ? undefined : request.header(header);
+      if (value === undefined || value === found?.credential) continue;
+      const scheme = header === "authorization" ? this.#unreadScheme(value) : undefined;
+      if (!scheme) throw new AuthError(found ? "CREDENTIAL_AMBIGUOUS" : "TOKEN_MALFORMED");
+      hasOtherScheme = !BROWSER_SCHEMES.includes(scheme);
+      // What stands for a scheme may be the start of a secret, so only a well-known one is named.
+      const named = hasOtherScheme ? "of a scheme" : `of the scheme "${scheme}"`;
+      this.#warnOnce(`ignoring Authorization headers ${named} that no authenticator reads; its \`from\` can add it`);
     }
-    if (found) return found;
+    found ??= this.#findAmbient(request);
+    // A client that chose the header meant to sign in, and must not pass for anonymous.
+    if (!found && hasOtherScheme)
+      throw new AuthError("TOKEN_MALFORMED", { cause: "no authenticator reads its scheme" });
+    return found;
+  }
+
+  #findAmbient(request: Inbound): Presented | undefined {
     for (const source of this.#ambient) {
       const credential = source.read(request);
       if (credential !== undefined) return { source, credential };
     }
     return undefined;
   }
+
+  /** The scheme of one well-formed `Authorization` header that is for someone else, such as a proxy. */
+  #unreadScheme(value: string): string | undefined {
+    const scheme = /^([\w-]+) +\S/.exec(value)?.[1]?.toLowerCase();
+    // Repeats arrive joined. A comma within one header is followed by `name=`.
+    if (/, [\w-]+ +[^\s=]/.test(value)) return undefined;
+    return this.#explicit.some((source) => source.scheme === scheme) ? undefined : scheme;
+  }
 }
 
-/** Picks the one authenticator that has the last word on a credential. */
-export function chooseAuthenticator({ source: { authenticators }, credential }: Presented): Authenticator {
-  if (credential === "") throw new AuthError("TOKEN_MALFORMED");
-  // Two headers arrive joined by a comma and a space, and proxies disagree on which of them counts.
-  if (credential.includes(", ")) throw new AuthError("CREDENTIAL_AMBIGUOUS");
-  const chosen =
-    authenticators.length === 1
-      ? authenticators[0]
-      : (authenticators.find((one) => one.accepts?.(credential)) ?? authenticators.find((one) => !one.accepts));
-  if (chosen) return chosen;
-  throw new AuthError(/^ey[\w-]+\.ey[\w-]+\.[\w-]*$/.test(credential) ? "ISSUER_MISMATCH" : "TOKEN_MALFORMED");
-}
+/** Browsers send these by themselves, with every request, once a proxy has asked for them. */
+const BROWSER_SCHEMES = ["basic", "digest", "negotiate", "ntlm"];

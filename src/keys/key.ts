@@ -38,7 +38,7 @@ function algorithmsOf(key: KeyObject): string[] {
   }
   const { modulusLength = 0, namedCurve = "" } = key.asymmetricKeyDetails ?? {};
   if (key.asymmetricKeyType === "rsa") {
-    if (modulusLength < 2048) throw new TypeError("an RSA key needs at least 2048 bits");
+    if (modulusLength < 2048) throw new TypeError(`an RSA key needs at least 2048 bits, not ${modulusLength}`);
     return RSA;
   }
   if (key.asymmetricKeyType === "ed25519") return ["EdDSA", "Ed25519"];

@@ -1,23 +1,16 @@
-import {
-  createPrivateKey,
-  createPublicKey,
-  createSecretKey,
-  type JsonWebKey,
-  KeyObject,
-  type webcrypto,
-} from "node:crypto";
+import { KeyObject, type webcrypto } from "node:crypto";
 import { types } from "node:util";
-import { checkOptions, isRecord } from "../options/parse.js";
+import { quote } from "../model/causes.js";
+import { isRecord } from "../options/parse.js";
+import { readJwk, whyNotForSignatures } from "./jwk.js";
 import { type Key, toKey } from "./key.js";
-import { decodeBody, decodeText, decodings, isPublicDer, readDer, readPem, unquote, unwrap } from "./text.js";
+import { readSecret, type Secret, secretKey } from "./secret.js";
+import { decodeBody, decodeText, isPublicDer, readDer, readPem, unwrap } from "./text.js";
 
-/** An HMAC secret of at least 32 bytes. A string counts as its UTF-8 bytes unless `encoding` says otherwise. */
-export interface Secret {
-  readonly secret: string | Uint8Array;
-  readonly encoding?: "utf8" | "base64" | "base64url" | "hex";
-}
-
-/** A key in any usual form: PEM or JSON as text or as a file's bytes, a JWK, a JWKS, a key object, or a secret. */
+/**
+ * A key in any usual form: PEM or JSON as text or as a file's bytes, a JWK, a JWKS, a map from key id to PEM, a key
+ * object, or a secret.
+ */
 export type KeyInput =
   | string
   | Uint8Array
@@ -25,124 +18,129 @@ export type KeyInput =
   | webcrypto.CryptoKey
   | Secret
   | { readonly kty?: string }
-  | { readonly keys: readonly object[] };
+  | { readonly keys: readonly object[] }
+  | { readonly [id: string]: string };
 
-/** Parses local keys. Errors name the option and never quote the key. */
-export function parseKeys(name: string, input: KeyInput, use = "sig"): Key[] {
+/** An entry of a key set that cannot verify a token. */
+export interface Skipped {
+  /** Its id, or else its place in the set. */
+  readonly key: string;
+  readonly cause: string;
+  /** Set for a sound key that has another purpose. */
+  readonly isForeign?: boolean;
+}
+
+/** What a key set holds. One entry that cannot be used does not take the others down. */
+export interface Reading {
+  readonly keys: Key[];
+  readonly skipped: Skipped[];
+}
+
+/** Reads local keys, of which at least one must be usable. Errors name the option and never quote a key. */
+export function readKeys(name: string, input: KeyInput, use = "sig"): Reading {
+  let entries: Entry[];
   try {
-    const keys = read(input, use);
-    if (keys.length === 0) throw new TypeError("there is no signature key in it");
-    return keys;
+    entries = entriesOf(input, use);
   } catch (error) {
     throw new TypeError(`${name}: ${(error as Error).message}`);
   }
+  const reading = readEntries(entries);
+  if (reading.keys.length > 0) return reading;
+  const unusable = reading.skipped.find(({ isForeign }) => !isForeign);
+  throw new TypeError(`${name}: ${unusable?.cause ?? "there is no signature key in it"}`);
 }
 
-function read(input: unknown, use: string): Key[] {
-  if (input instanceof KeyObject) return [input.type === "secret" ? secretKey(input.export()) : toKey(input)];
-  if (types.isCryptoKey(input)) return read(KeyObject.from(input), use);
-  if (input instanceof Uint8Array) return read(readDer(Buffer.from(input)) ?? decodeText(input), use);
-  if (typeof input === "string") return readText(input, use);
-  if (!isRecord(input)) throw new TypeError("expected a PEM, a JWK, a JWKS or { secret }");
-  if ("secret" in input) return [readSecret(input as unknown as Secret)];
-  const jwks = Array.isArray(input.keys) ? input.keys : [input];
-  return jwks.filter((jwk) => signs(jwk, use)).map(readJwk);
+/** Reads keys to sign with. None may be unusable, since the next one would sign in its place. */
+export function parseKeys(name: string, input: KeyInput): Key[] {
+  const { keys, skipped } = readKeys(name, input);
+  const unusable = skipped.find(({ isForeign }) => !isForeign);
+  if (unusable) throw new TypeError(`${name}: ${unusable.cause}`);
+  return keys;
 }
 
-function readText(input: string, use: string): Key[] {
-  const text = unwrap(input);
-  if (!text.startsWith("{")) {
-    const keys = readPem(text).map((object) => toKey(object));
-    if (keys.length > 0) return keys;
-    const der = decodeBody(text);
-    const bare = readDer(der);
-    if (bare) return [toKey(bare)];
-    if (isPublicDer(der)) throw new TypeError("the public key is damaged or cut short; copy it again");
-    throw new TypeError("the text is not a PEM, a JWK, a JWKS or a URL; pass an HMAC secret as { secret }");
+/** Reads a fetched key set as a given one, except that a secret or private key is no secret once it is published. */
+export function readPublishedKeys(text: string, use = "sig"): Reading {
+  const document = parseJson(text);
+  const isJwks = isRecord(document) && Array.isArray(document.keys);
+  if (!isJwks && !/-----BEGIN |"kty"/.test(text) && !readDer(decodeBody(text))) {
+    throw new TypeError("the answer is not a JWKS, a map of certificates or a PEM");
   }
-  let parsed: unknown;
-  try {
-    parsed = JSON.parse(text);
-  } catch {
-    // The parser's own message quotes the text.
-    throw new TypeError("the text starts like JSON but does not parse");
-  }
-  return read(parsed, use);
-}
-
-function readSecret(options: Secret): Key {
-  checkOptions("{ secret }", options, ["secret", "encoding"]);
-  const { secret, encoding = "utf8" } = options;
-  if (secret instanceof Uint8Array) return secretKey(Buffer.from(secret));
-  if (typeof secret !== "string") throw new TypeError("secret must be a string or bytes");
-  if (!["utf8", "base64", "base64url", "hex"].includes(encoding)) {
-    throw new TypeError("encoding must be utf8, base64, base64url or hex");
-  }
-  const bytes = Buffer.from(secret, encoding);
-  // Node's decoders skip what they do not understand, which would give another secret than the user's.
-  const canonical = (text: string) => (encoding === "hex" ? text.toLowerCase() : text.replace(/={1,2}$/, ""));
-  if (canonical(bytes.toString(encoding)) !== canonical(secret)) throw new TypeError(`secret is not valid ${encoding}`);
-  return secretKey(bytes);
-}
-
-/** A public key used as a secret lets anyone sign (RFC 8725, section 2.1). */
-function secretKey(bytes: Buffer, jwk?: JsonWebKey): Key {
-  const readings = decodings(bytes);
-  const holds = (pattern: RegExp) => readings.some((reading) => pattern.test(unquote(decodeText(reading))));
-  if (holds(/-----BEGIN|"kty"\s*:/)) {
-    throw new TypeError("a PEM or JWK is not an HMAC secret; pass it without { secret }");
-  }
-  if (holds(/(ssh|ecdsa)-\S+ AAAA/) || readings.some(isPublicDer)) {
-    throw new TypeError("a public key is not an HMAC secret, since anyone could sign with it; give it as the key");
-  }
-  return toKey(createSecretKey(bytes), jwk?.kid as string | undefined, jwk);
-}
-
-/** Whether a JWK is meant for signatures. Sets often hold encryption keys too. */
-function signs(jwk: unknown, use: string): jwk is JsonWebKey {
-  if (!isRecord(jwk)) throw new TypeError("a JWK must be an object");
-  const operations = jwk.key_ops;
-  return (
-    (jwk.use === undefined || jwk.use === use) &&
-    (!Array.isArray(operations) || operations.includes("verify") || operations.includes("sign")) &&
-    !(typeof jwk.alg === "string" && /^(RSA|ECDH|A\d|dir)/.test(jwk.alg))
+  const onlyPublic = (keys: Key[]) => {
+    if (keys.every(({ object }) => object.type === "public")) return keys;
+    throw new TypeError("it is a secret or a private key, and anyone can fetch it");
+  };
+  const reading = readEntries(
+    entriesOf(text, use).map((entry) => ({ ...entry, read: () => onlyPublic(entry.read()) })),
   );
+  // An empty JWKS withdraws every key. Anything else without one is more likely an error page.
+  if (isJwks || reading.keys.length > 0) return reading;
+  throw new TypeError(`the answer holds no usable key: ${reading.skipped[0]?.cause}`);
 }
 
-function readJwk(jwk: JsonWebKey): Key {
-  if (jwk.kid !== undefined && typeof jwk.kid !== "string") throw new TypeError('a JWK\'s "kid" must be a string');
-  if (jwk.kty === "oct" && typeof jwk.k === "string") return secretKey(Buffer.from(jwk.k, "base64url"), jwk);
-  let object: KeyObject;
-  try {
-    object = (jwk.d === undefined ? createPublicKey : createPrivateKey)({ key: jwk, format: "jwk" });
-  } catch {
-    throw new TypeError("the object is not a usable JWK");
-  }
-  return toKey(object, jwk.kid, jwk);
+interface Entry {
+  readonly id?: unknown;
+  readonly whyForeign?: string;
+  read(): Key[];
 }
 
-/**
- * Reads a fetched JWKS, or a map from key id to certificate. One unusable entry must not take the others down, so it
- * is skipped; so is a secret or private key, which is no secret once it is published.
- */
-export function parsePublishedKeys(document: unknown, use = "sig"): Key[] {
-  if (!isRecord(document)) throw new TypeError("the key document is not a JSON object");
-  const isJwks = Array.isArray(document.keys);
-  const readers: (() => Key[])[] = isJwks
-    ? (document.keys as unknown[]).map((jwk) => () => (signs(jwk, use) ? [readJwk(jwk)] : []))
-    : Object.entries(document).map(
-        ([id, pem]) =>
-          () =>
-            readPem(pem as string).map((object) => toKey(object, id)),
-      );
-  const keys = readers.flatMap((readKeys) => {
+function readEntries(entries: readonly Entry[]): Reading {
+  const { keys, skipped }: Reading = { keys: [], skipped: [] };
+  entries.forEach(({ id, whyForeign, read }, index) => {
+    const key = id === undefined || id === null ? `number ${index + 1}` : quote(id);
     try {
-      return readKeys().filter((key) => key.object.type === "public");
-    } catch {
-      return [];
+      if (whyForeign) skipped.push({ key, cause: whyForeign, isForeign: true });
+      else keys.push(...read());
+    } catch (error) {
+      skipped.push({ key, cause: (error as Error).message });
     }
   });
-  // An empty JWKS withdraws every key. Any other object without one is more likely an error page.
-  if (!isJwks && keys.length === 0) throw new TypeError("the key document is neither a JWKS nor a map of certificates");
-  return keys;
+  return { keys, skipped };
+}
+
+const isPem = (value: unknown): value is string => typeof value === "string" && value.includes("-----BEGIN ");
+
+function entriesOf(input: unknown, use: string): Entry[] {
+  if (input instanceof KeyObject)
+    return [{ read: () => [input.type === "secret" ? secretKey(input.export()) : toKey(input)] }];
+  if (types.isCryptoKey(input)) return entriesOf(KeyObject.from(input), use);
+  if (input instanceof Uint8Array) return entriesOf(readDer(Buffer.from(input)) ?? decodeText(input), use);
+  if (typeof input === "string") return entriesInText(unwrap(input), use);
+  if (!isRecord(input)) throw new TypeError("expected a PEM, a JWK, a JWKS or { secret }");
+  if ("secret" in input) return [{ read: () => [readSecret(input as unknown as Secret)] }];
+  if (Array.isArray(input.keys)) return input.keys.map((jwk) => jwkEntry(jwk, use));
+  if ("kty" in input || !Object.values(input).some(isPem)) return [jwkEntry(input, use)];
+  return Object.entries(input).map(([id, pem]) => ({
+    id,
+    read: () => (isPem(pem) ? readPem(pem).map((object) => toKey(object, id)) : fail("it is not a PEM")),
+  }));
+}
+
+function jwkEntry(jwk: unknown, use: string): Entry {
+  if (!isRecord(jwk)) return { read: () => fail("a JWK must be an object") };
+  return { id: jwk.kid, whyForeign: whyNotForSignatures(jwk, use), read: () => [readJwk(jwk)] };
+}
+
+function entriesInText(text: string, use: string): Entry[] {
+  if (text.startsWith("{"))
+    return entriesOf(parseJson(text) ?? fail("the text starts like JSON but does not parse"), use);
+  const objects = readPem(text);
+  if (objects.length > 0) return objects.flatMap((object) => entriesOf(object, use));
+  const der = decodeBody(text);
+  const bare = readDer(der);
+  if (bare) return entriesOf(bare, use);
+  if (isPublicDer(der)) throw new TypeError("the public key is damaged or cut short; copy it again");
+  throw new TypeError("the text is not a PEM, a JWK, a JWKS or a URL; pass an HMAC secret as { secret }");
+}
+
+/** The parser's own error would quote the text. */
+function parseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+function fail(message: string): never {
+  throw new TypeError(message);
 }

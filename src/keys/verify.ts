@@ -1,4 +1,5 @@
-import { errors, type JWTPayload, jwtVerify } from "jose";
+import { errors, type JWTPayload, jwtVerify, UnsecuredJWT } from "jose";
+import { mismatch, quote, skew } from "../model/causes.js";
 import { AuthError, type Reason } from "../model/errors.js";
 import { isRecord } from "../options/parse.js";
 import { joseKey, type Key } from "./key.js";
@@ -7,7 +8,7 @@ import type { KeySet } from "./key-set.js";
 /** What a token must satisfy beyond its signature. `exp` is always required. */
 export interface TokenChecks {
   /** Left out only where the caller compares the issuer itself. */
-  readonly issuer: string | undefined;
+  readonly issuer: string | string[] | undefined;
   /** Left out only where the caller compares the audience itself, or the user waived it. */
   readonly audience: readonly string[] | undefined;
   /** The `typ` values allowed, as `tokenType` writes them. */
@@ -16,6 +17,8 @@ export interface TokenChecks {
   readonly now: () => number;
   readonly tolerance: number;
   readonly allowExpired?: boolean;
+  /** The `signer` headers allowed, where one is required. */
+  readonly signers?: readonly string[];
 }
 
 /** A token that passed, with the key that signed it. */
@@ -59,11 +62,15 @@ export async function verifyToken(token: string, keySet: KeySet, checks: TokenCh
   if (typeof alg !== "string" || (kid !== undefined && typeof kid !== "string")) throw new AuthError("TOKEN_MALFORMED");
   if (!checks.algorithms.includes(alg)) throw new AuthError("ALGORITHM_MISMATCH");
   if (!checks.types.includes(tokenType(header?.typ))) throw new AuthError("TOKEN_TYPE_MISMATCH");
+  // The signature covers the header, and a stranger's token then costs no fetch.
+  if (checks.signers?.includes(header?.signer as string) === false) {
+    throw new AuthError("ISSUER_MISMATCH", { cause: mismatch('"signer"', header?.signer, checks.signers) });
+  }
 
   let reason: Reason = "KEY_UNKNOWN";
   const tried: Key[] = [];
   let search: AsyncGenerator<readonly Key[]> | undefined;
-  for (let keys: readonly Key[] | undefined = keySet.keys; keys; keys = (await search.next()).value) {
+  for (let keys: readonly Key[] | undefined = keySet.keysFor(kid); keys; keys = (await search.next()).value) {
     for (const key of keys) {
       if (tried.includes(key) || (kid !== undefined && key.id !== undefined && key.id !== kid)) continue;
       tried.push(key);
@@ -76,50 +83,78 @@ export async function verifyToken(token: string, keySet: KeySet, checks: TokenCh
       reason = "SIGNATURE_INVALID";
     }
     if (kid !== undefined && tried.some((key) => key.id === kid)) throw new AuthError(reason);
-    search ??= keySet.search();
+    search ??= keySet.search(kid);
   }
-  throw keySet.outage ?? new AuthError(reason);
+  throw new AuthError(reason, {
+    cause: reason === "KEY_UNKNOWN" ? `no usable key has the id ${quote(kid)}` : undefined,
+  });
+}
+
+/** Checks the claims of a token that has no signature. Anyone can write one. */
+export function readUnsignedToken(token: string, checks: TokenChecks): VerifiedToken["payload"] {
+  const now = checks.now();
+  try {
+    return checkTimes(UnsecuredJWT.decode(token, claimOptions(checks, now)).payload, checks, now);
+  } catch (error) {
+    throw refusalFor(error, checks, now);
+  }
 }
 
 /** Returns `undefined` if the signature is not this key's. */
 async function verifyWith(token: string, key: Key, alg: string, checks: TokenChecks) {
   const now = checks.now();
   const prepared = joseKey(key, alg, "verify");
-  let payload: JWTPayload;
   try {
-    ({ payload } = await jwtVerify(token, prepared instanceof Promise ? await prepared : prepared, {
-      algorithms: [alg],
-      issuer: checks.issuer,
-      audience: checks.audience as string[] | undefined,
-      requiredClaims: ["exp"],
-      currentDate: new Date(now),
-      clockTolerance: checks.allowExpired ? END_OF_TIME : checks.tolerance / 1000,
-    }));
+    const options = { algorithms: [alg], ...claimOptions(checks, now) };
+    const { payload } = await jwtVerify(token, prepared instanceof Promise ? await prepared : prepared, options);
+    return checkTimes(payload, checks, now);
   } catch (error) {
     if (error instanceof errors.JWSSignatureVerificationFailed) return undefined;
-    // Such an issuer's `nbf` fails first, and would hide the cause.
-    if (error instanceof errors.JWTClaimValidationFailed && error.claim === "nbf")
-      refuseMilliseconds(error.payload.exp);
-    throw refusalFor(error);
+    throw refusalFor(error, checks, now);
   }
+}
+
+function claimOptions(checks: TokenChecks, now: number) {
+  return {
+    issuer: checks.issuer,
+    audience: checks.audience as string[] | undefined,
+    requiredClaims: ["exp"],
+    currentDate: new Date(now),
+    clockTolerance: checks.allowExpired ? END_OF_TIME : checks.tolerance / 1000,
+  };
+}
+
+/** Refuses a credential whose claim, in seconds, is still to come. */
+export function refuseFuture(claim: string, seconds: number, now: number, tolerance: number): void {
+  if (seconds * 1000 <= now + tolerance) return;
+  throw new AuthError("TOKEN_NOT_YET_VALID", { cause: skew(`"${claim}"`, seconds * 1000, now, tolerance) });
+}
+
+function checkTimes(payload: JWTPayload, { tolerance }: TokenChecks, now: number): VerifiedToken["payload"] {
   const { exp = 0, iat = 0, nbf = 0 } = payload;
   refuseMilliseconds(exp);
   if (!(Math.abs(exp) < END_OF_TIME)) throw new AuthError("CLAIM_INVALID", { cause: '"exp" is not a date' });
+  refuseFuture("nbf", nbf, now, tolerance);
   // jose lets a future `iat` pass, and such a token would outlast a revocation of its subject.
-  if (Math.max(iat, nbf) * 1000 > now + checks.tolerance) throw new AuthError("TOKEN_NOT_YET_VALID");
+  refuseFuture("iat", iat, now, tolerance);
   return payload as VerifiedToken["payload"];
 }
 
 /** jose's errors hold the payload, and some quote the header, so none is kept as a cause. */
-function refusalFor(error: unknown): AuthError {
-  if (error instanceof errors.JWTExpired) return new AuthError("TOKEN_EXPIRED");
-  if (!(error instanceof errors.JWTClaimValidationFailed)) {
+function refusalFor(error: unknown, { issuer, audience = [], tolerance }: TokenChecks, now: number): AuthError {
+  if (error instanceof AuthError) return error;
+  if (!(error instanceof errors.JWTClaimValidationFailed || error instanceof errors.JWTExpired)) {
     return new AuthError(error instanceof errors.JOSEError ? "TOKEN_MALFORMED" : "CALLBACK_FAILED", {
       cause: (error as errors.JOSEError).code ?? (error as Error).message,
     });
   }
-  if (error.claim === "iss") return new AuthError("ISSUER_MISMATCH");
-  if (error.claim === "aud") return new AuthError("AUDIENCE_MISMATCH");
-  if (error.claim === "nbf" && error.reason === "check_failed") return new AuthError("TOKEN_NOT_YET_VALID");
-  return new AuthError("CLAIM_INVALID", { cause: error.message });
+  const { claim, payload } = error;
+  if (claim === "iss")
+    return new AuthError("ISSUER_MISMATCH", { cause: mismatch('"iss"', payload.iss, [issuer].flat()) });
+  if (claim === "aud") return new AuthError("AUDIENCE_MISMATCH", { cause: mismatch('"aud"', payload.aud, audience) });
+  // Such an issuer's `nbf` fails first, and would hide the cause.
+  if (claim === "nbf") refuseMilliseconds(payload.exp);
+  if (error.reason !== "check_failed") return new AuthError("CLAIM_INVALID", { cause: error.message });
+  const cause = skew(`"${claim}"`, Number(payload[claim]) * 1000, now, tolerance);
+  return new AuthError(claim === "exp" ? "TOKEN_EXPIRED" : "TOKEN_NOT_YET_VALID", { cause });
 }

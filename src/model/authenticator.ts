@@ -126,3 +126,6 @@ export interface Renewal {
  * withdraws it. A user's function that wraps one of them is not in here, and is asked again.
  */
 export const verifiesOnce: WeakMap<Authenticator["verify"], Renewal> = new WeakMap();
+
+/** The other names of the issuer whose tokens one of our `verify` functions checks. */
+export const issuerAliases: WeakMap<Authenticator["verify"], readonly string[]> = new WeakMap();

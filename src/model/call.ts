@@ -34,9 +34,14 @@ export interface Call {
 
 export const REQUEST_ID_HEADER = "x-request-id";
 
-/** Keeps an incoming request id that is safe in any log or header, and otherwise makes one. */
+/** Whether a value is safe in any log or header. */
+export function isRequestId(value: unknown): value is string {
+  return typeof value === "string" && /^[\w.:=+/-]{1,128}$/.test(value);
+}
+
+/** Keeps such an incoming request id, and otherwise makes one. */
 export function toRequestId(incoming: string | undefined): string {
-  return incoming !== undefined && /^[\w.:=+/-]{1,128}$/.test(incoming) ? incoming : randomUUID();
+  return isRequestId(incoming) ? incoming : randomUUID();
 }
 
 /** A request that is nothing but headers. */

@@ -6,6 +6,7 @@ import {
   type Identity,
 } from "../../gen/sallyport/v1/identity_pb.js";
 import { isRecord, parseEntries, parseFlag, parseText, parseTexts } from "../options/parse.js";
+import { skew } from "./causes.js";
 import { AuthError } from "./errors.js";
 
 /** The claims of a credential, as its issuer wrote them. */
@@ -187,9 +188,10 @@ export function foldEmail(email: string): string {
   return email.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
 }
 
-/** The refusal for a caller whose credential has run out. */
-export function expiryOf({ identity: { kind } }: Caller): AuthError {
+/** The refusal for a caller whose credential had run out by `now`. */
+export function expiryOf({ identity: { kind }, expiresAt }: Caller, now: number, tolerance: number): AuthError {
   return new AuthError(
     kind === CallerKind.API_KEY ? "API_KEY_EXPIRED" : kind === CallerKind.GRANT ? "GRANT_EXPIRED" : "TOKEN_EXPIRED",
+    { cause: skew("its expiry", Number(expiresAt), now, tolerance) },
   );
 }

@@ -24,6 +24,11 @@ export function parseTimeout(name: string, value: unknown): number {
   return parseDuration(name, value, { max: LONGEST_TIMER });
 }
 
+/** The same, where `"0s"` stands for no limit. */
+export function parseOptionalTimeout(name: string, value: unknown): number {
+  return parseDuration(name, value, { min: 0, max: LONGEST_TIMER });
+}
+
 export function parseCount(name: string, value: unknown, min = 1): number {
   if (!Number.isSafeInteger(value) || (value as number) < min) {
     throw new TypeError(`${name} must be a whole number of at least ${min}`);

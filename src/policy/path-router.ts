@@ -17,12 +17,12 @@ interface Branch<T> {
 }
 
 const branch = <T>(): Branch<T> => ({ children: new Map(), verbs: new Map() });
-// A request's segment never holds a slash, so these cannot be taken for literals.
-const PARAMETER = "/:";
-const REST = "/*";
+// A request's segment never holds a backslash, so these cannot be taken for literals.
+const PARAMETER = "\\:";
+const REST = "\\*";
 
 /** Splits a path into decoded segments, or gives `undefined` for one that servers and proxies read differently. */
-export function readPath(path: string): string[] | undefined {
+export function readPath(path: string, allowSlashes = false): string[] | undefined {
   if (!/^\/[!-~]*$/.test(path) || /\/\/|[\\#;]/.test(path)) return undefined;
   let segments = path.slice(1).split("/");
   if (path.includes("%")) {
@@ -31,9 +31,11 @@ export function readPath(path: string): string[] | undefined {
     } catch {
       return undefined;
     }
-    if (segments.some((segment) => /[/\\\p{Cc}]|%(2e|2f|5c)/iu.test(segment))) return undefined;
+    if (segments.some((segment) => /[\\\p{Cc}]|%(2e|2f|5c)/iu.test(segment))) return undefined;
+    if (!allowSlashes && segments.some((segment) => segment.includes("/"))) return undefined;
   }
-  return segments.includes(".") || segments.includes("..") ? undefined : segments;
+  // Also between encoded slashes, since a handler may make a path of its parameter.
+  return segments.some((segment) => /(^|\/)\.\.?(\/|$)/.test(segment)) ? undefined : segments;
 }
 
 /** How the most forgiving router reads segments: in any letter case, and without a trailing slash. */
@@ -54,6 +56,12 @@ export class PathRouter<T> {
   readonly #strict = branch<T>();
   readonly #loose = branch<T>();
   readonly #keys = new Set<string>();
+  readonly #allowSlashes: boolean;
+
+  /** `allowSlashes` lets a parameter hold an encoded slash. */
+  constructor(allowSlashes: boolean) {
+    this.#allowSlashes = allowSlashes;
+  }
 
   has(key: string): boolean {
     return this.#keys.has(key);
@@ -91,10 +99,13 @@ export class PathRouter<T> {
   }
 
   find(verb: string, path: string): PathMatch<T> | "ambiguous" | undefined {
-    const decoded = readPath(path);
+    const decoded = readPath(path, this.#allowSlashes);
     if (!decoded) return "ambiguous";
     const leaf = search(this.#strict, verb, path.slice(1).split("/"), 0, false);
     if (leaf !== search(this.#loose, verb, loosely(decoded), 0, true)) return "ambiguous";
+    // What stands for `*` is a path again, in which a slash has two readings.
+    if (decoded.some((segment, index) => segment.includes("/") && !leaf?.segments[index]?.startsWith(":")))
+      return "ambiguous";
     if (!leaf) return undefined;
     return { value: leaf.value, params: () => parametersIn(leaf.segments, decoded) };
   }

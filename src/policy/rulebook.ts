@@ -82,10 +82,13 @@ export class Rulebook {
   readonly #exact = new Map<string, unknown>();
   readonly #globs = new Map<string, unknown>();
   readonly #methods = new Map<string, Route>();
-  readonly #http = new PathRouter<Route>();
+  readonly #http: PathRouter<Route>;
+  readonly allowsEncodedSlashes: boolean;
 
-  constructor(context: PolicyContext, rules: readonly [string, unknown][]) {
+  constructor(context: PolicyContext, rules: readonly [string, unknown][], allowEncodedSlashes = false) {
     this.#context = context;
+    this.#http = new PathRouter(allowEncodedSlashes);
+    this.allowsEncodedSlashes = allowEncodedSlashes;
     forAll(rules, (key, init) => {
       if (key.includes(" ")) return this.#addHttp(key, { init, source: `rules["${key}"]` });
       if (!(key.includes("*") ? /^\/[\w.*]+(\/[\w*]+)?$/ : /^\/[\w.]+\/\w+$/).test(key)) {

@@ -71,7 +71,7 @@ export function createServiceIdentity(options: ServiceIdentityOptions): ServiceI
     const iat = Math.floor(now() / 1000);
     const full = iat + Math.floor(ttl / 1000);
     const exp = Math.min(full, Math.floor(Number(caller?.expiresAt ?? Number.POSITIVE_INFINITY) / 1000));
-    if (caller && exp <= iat) throw expiryOf(caller);
+    if (caller && exp <= iat) throw expiryOf(caller, now(), 0);
     const token = signer.sign(SERVICE_TOKEN_TYPE, {
       ver: 1,
       iss: name,

@@ -1,12 +1,14 @@
 import { CallerKind } from "../../gen/sallyport/v1/identity_pb.js";
-import { isServiceToken, parseTolerance, SERVICE_TOKEN_TYPE } from "../credentials/jwt.js";
+import { isServiceToken, SERVICE_TOKEN_TYPE } from "../credentials/jwt.js";
+import { parseTolerance } from "../credentials/jwt-options.js";
 import { ALGORITHMS } from "../keys/key.js";
-import { type KeyOptions, KeySet } from "../keys/key-set.js";
+import { KEY_OPTIONS, type KeyOptions, KeySet } from "../keys/key-set.js";
 import { peek, verifyToken } from "../keys/verify.js";
 import { SERVICE_ISSUER } from "../model/actors.js";
 import { type Authenticator, type Verified, verifiesOnce } from "../model/authenticator.js";
 import { type AuthorizationLimit, compileLimit, underCeiling } from "../model/authorization-limit.js";
 import { type AuthorizationInit, type Claims, toAuthorization } from "../model/caller.js";
+import { mismatch } from "../model/causes.js";
 import { AuthError } from "../model/errors.js";
 import {
   type Clock,
@@ -60,7 +62,7 @@ const only = (claims: Claims, names: readonly string[]): Claims =>
 
 function compileService(name: string, service: TrustedService, now: () => number, enrichUsers: boolean) {
   const label = `trustedServices: services.${name}`;
-  checkOptions(label, service, ["keys", "remoteKeys", "fetch", "forUsers", "ceiling", "issuers", "tenants", "self"]);
+  checkOptions(label, service, [...KEY_OPTIONS, "forUsers", "ceiling", "issuers", "tenants", "self"]);
   const forUsers = parseFlag(`${label}.forUsers`, service.forUsers);
   const limit = service.ceiling === undefined ? undefined : compileLimit(`${label}.ceiling`, service.ceiling);
   const issuers = service.issuers === undefined ? undefined : parseTexts(`${label}.issuers`, service.issuers);
@@ -122,7 +124,7 @@ export function trustedServices(options: TrustedServicesOptions): Authenticator 
       if (!isServiceToken(token)) throw new AuthError(peek(token, 0) ? "TOKEN_TYPE_MISMATCH" : "TOKEN_MALFORMED");
       const issuer = peek(token, 1)?.iss as string;
       const service = services.get(issuer);
-      if (!service) throw new AuthError("ISSUER_MISMATCH");
+      if (!service) throw new AuthError("ISSUER_MISMATCH", { cause: mismatch('"iss"', issuer, [...services.keys()]) });
       const checks = { issuer, audience, types: [SERVICE_TOKEN_TYPE], algorithms: ALGORITHMS, now, tolerance };
       const { payload, key } = await verifyToken(token, service.keySet, checks);
       const actors = readActors(payload, maxChain);

@@ -5,8 +5,10 @@ import { checkOptions, parseEntries, parseFunction } from "../options/parse.js";
 import { pathOf } from "../policy/rulebook.js";
 import { protect } from "../transports/connect/protect.js";
 import { grpcInterceptor } from "../transports/grpc/interceptor.js";
+import type { NodeRequest } from "../transports/node-request.js";
 import { type Routes, routerOver } from "../transports/router.js";
 import { createHealth, type Health, type HealthCheck } from "./health/health.js";
+import { pathOfRequest } from "./http/respond.js";
 import { flattenRoutes, type HttpRoute, rawRoute } from "./http/route.js";
 import { httpRouter } from "./http/router.js";
 import { createStack } from "./layers/stack.js";
@@ -88,7 +90,11 @@ export function assemble(options: ServeOptions, settings: ServeSettings): Assemb
   const guarded = join(replay, isRuled ? health?.routes : undefined);
   const stack = createStack(settings.layers);
   const inFlight = new InFlightList();
-  const site = { stack, router, middleware: settings.middleware, routes: join(protect(gate, guarded), open) };
+  const hasRoute = (request: NodeRequest) => {
+    const found = coreOf(gate).rulebook.http(request.method ?? "", pathOfRequest(request));
+    return typeof found === "object" && http.some(({ key }) => key === found.value.name);
+  };
+  const site = { stack, router, hasRoute, middleware: settings.middleware, routes: join(protect(gate, guarded), open) };
   const web = new Port(webProtocols(site, settings, inFlight), settings);
   if (settings.grpcPort === undefined) return { web, grpc: undefined, health, inFlight };
 

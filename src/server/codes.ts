@@ -42,11 +42,16 @@ export function isAnswer(error: unknown): boolean {
   return error instanceof ConnectError && !isFault(error.code);
 }
 
-/** What a client may see of a failure. A refusal's text is fixed, and a `ConnectError` keeps only its code. */
-export function masked(error: unknown): AuthError | ConnectError {
+/** What a client may see of a failure. A refusal's text is fixed, and a `ConnectError` keeps only its code, unless asked. */
+export function masked(error: unknown, keepMessages = false): AuthError | ConnectError {
   if (error instanceof AuthError) return error;
   if (!(error instanceof ConnectError)) return new ConnectError(INTERNAL_MESSAGE, Code.Internal);
-  return error.metadata.has(REASON_HEADER) ? error : new ConnectError(INTERNAL_MESSAGE, error.code);
+  return keepMessages || error.metadata.has(REASON_HEADER) ? error : new ConnectError(INTERNAL_MESSAGE, error.code);
+}
+
+/** Whether a request ended with a 5xx, or with a code that stands for one. */
+export function isServerError(status: number | string): boolean {
+  return (typeof status === "number" ? status : (HTTP_STATUSES.get(status) ?? 500)) >= 500;
 }
 
 /** Whether a throw only says that the call was cancelled. */

@@ -1,7 +1,9 @@
 import { readFileSync } from "node:fs";
-import { isRecord, parseCount, parseTimeout } from "../options/parse.js";
+import { type Logger, parseLogger } from "../model/logger.js";
+import { checkOptions, isRecord, parseCount, parseOptionalTimeout, parseTimeout } from "../options/parse.js";
 import { parseDelay, parsePort, type ServeOptions } from "./options.js";
 import type { TlsOptions } from "./ports/tls.js";
+import { similarNames } from "./similar-names.js";
 import type { WorkerPoolOptions } from "./worker-pool.js";
 
 type Reader = (name: string, text: string) => unknown;
@@ -17,6 +19,7 @@ const checked =
     return value;
   };
 const timeout = checked(parseTimeout);
+const optionalTimeout = checked(parseOptionalTimeout);
 const delay = checked(parseDelay);
 
 const flag: Reader = (name, value) => {
@@ -37,7 +40,7 @@ type ServerSetting = Extract<
   keyof ServeOptions,
   "host" | "shutdownDelay" | `${string}${"Port" | "Bytes" | "Streams" | "Timeout"}`
 >;
-type Table<Option extends string> = Record<Option, [variable: string, read: Reader]>;
+type Table<Option extends string> = Record<Option, [variable: string, read: Reader, alias?: string]>;
 
 const SERVER: Table<ServerSetting> = {
   host: ["SERVER_HOST", text],
@@ -48,6 +51,7 @@ const SERVER: Table<ServerSetting> = {
   maxStreams: ["SERVER_MAX_STREAMS", count],
   headerTimeout: ["SERVER_HEADER_TIMEOUT", timeout],
   readTimeout: ["SERVER_READ_TIMEOUT", timeout],
+  writeTimeout: ["SERVER_WRITE_TIMEOUT", optionalTimeout],
   idleTimeout: ["SERVER_IDLE_TIMEOUT", timeout],
   shutdownDelay: ["SERVER_SHUTDOWN_DELAY", delay],
   drainTimeout: ["SERVER_DRAIN_TIMEOUT", delay],
@@ -63,9 +67,9 @@ const TLS: Table<Exclude<keyof TlsOptions, "passphrase">> = {
 
 const WORKER: Table<keyof EnvSettings["worker"]> = {
   size: ["WORKER_POOL_SIZE", count],
-  queueSize: ["WORKER_QUEUE_SIZE", (name, value) => parseCount(name, digits(value), 0)],
-  taskTimeout: ["WORKER_TASK_TIMEOUT", timeout],
-  drainTimeout: ["WORKER_DRAIN_TIMEOUT", timeout],
+  queueSize: ["WORKER_QUEUE_SIZE", (name, value) => parseCount(name, digits(value), 0), "WORKER_BUFFER_SIZE"],
+  taskTimeout: ["WORKER_TASK_TIMEOUT", optionalTimeout],
+  drainTimeout: ["WORKER_DRAIN_TIMEOUT", timeout, "WORKER_SHUTDOWN_TIMEOUT"],
 };
 
 /** Options to spread into `serve` and `createWorkerPool`. Only those that were set are there. */
@@ -74,21 +78,46 @@ export interface EnvSettings {
   readonly worker: Omit<WorkerPoolOptions, "name" | "logger">;
 }
 
-/** Reads `SERVER_*` and `WORKER_*` settings. An empty variable is unset. One `TypeError` names every bad one. */
-export function settingsFromEnv(env: Readonly<Record<string, string | undefined>>): EnvSettings {
+const KNOWN = [SERVER, TLS, WORKER].flatMap((table: Table<string>) =>
+  Object.values(table).flatMap(([variable, , alias]) => (alias ? [variable, alias] : [variable])),
+);
+
+/** Other programs set variables with our prefixes, so only one that is close to ours is taken for a mistake. */
+function warnOfUnknown(names: readonly string[], logger: Logger): void {
+  for (const variable of names) {
+    // Kubernetes sets the latter for a service named "server" or "worker".
+    if (KNOWN.includes(variable) || /^[A-Z]+_SERVICE_(HOST|PORT)/.test(variable)) continue;
+    const similar = similarNames(variable, KNOWN);
+    if (similar.length > 0) logger.warn({ variable }, `ignoring ${variable}: did you mean ${similar.join(" or ")}?`);
+  }
+}
+
+/**
+ * Reads `SERVER_*` and `WORKER_*` settings. An empty variable is unset. One `TypeError` names every bad one. A name that
+ * looks misspelt gets a warning, by default on standard error.
+ */
+export function settingsFromEnv(
+  env: Readonly<Record<string, string | undefined>>,
+  options: { readonly logger?: Logger } = {},
+): EnvSettings {
   if (!isRecord(env)) throw new TypeError("settingsFromEnv: env must be an object, such as process.env");
+  checkOptions("settingsFromEnv", options, ["logger"]);
+  const logger = parseLogger("settingsFromEnv: logger", options.logger);
   const problems: string[] = [];
   const textOf = (variable: string) => String(env[variable] ?? "").trim();
   const read = (table: Table<string>) => {
-    const options: Record<string, unknown> = {};
-    for (const [option, [variable, parse]] of Object.entries(table)) {
+    const settings: Record<string, unknown> = {};
+    for (const [option, [variable, parse, alias = variable]] of Object.entries(table)) {
+      const [name, other] = [variable, alias].filter((one) => textOf(one) !== "");
+      if (name && other && textOf(name) !== textOf(other))
+        problems.push(`${name} and ${other} are one setting, and differ`);
       try {
-        if (textOf(variable) !== "") options[option] = parse(variable, textOf(variable));
+        if (name) settings[option] = parse(name, textOf(name));
       } catch (error) {
         problems.push((error as Error).message);
       }
     }
-    return options;
+    return settings;
   };
   const [server, tls, worker] = [read(SERVER), read(TLS), read(WORKER)];
   // Other programs set variables with the wider prefixes. A misspelt one here would serve without TLS, or without a check.
@@ -98,5 +127,9 @@ export function settingsFromEnv(env: Readonly<Record<string, string | undefined>
   const missing = [TLS.cert[0], TLS.key[0]].filter((name) => tlsNames.length > 0 && !tlsNames.includes(name));
   problems.push(...missing.map((name) => `${name} is needed for TLS`));
   if (problems.length > 0) throw new TypeError(`settings are wrong:\n  ${problems.join("\n  ")}`);
+  warnOfUnknown(
+    Object.keys(env).filter((name) => textOf(name) !== ""),
+    logger,
+  );
   return { server: tlsNames.length > 0 ? { ...server, tls: tls as unknown as TlsOptions } : server, worker };
 }

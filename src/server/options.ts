@@ -8,6 +8,7 @@ import {
   parseDuration,
   parseFlag,
   parseFunction,
+  parseOptionalTimeout,
   parseText,
   parseTimeout,
 } from "../options/parse.js";
@@ -58,6 +59,8 @@ export interface ServeOptions extends HttpRouterOptions {
   readonly headerTimeout?: Duration;
   /** For a request to arrive in full, unless it is a stream of messages. Default `"30s"`. */
   readonly readTimeout?: Duration;
+  /** From a request's headers to the end of its answer, unless it is a stream. Default `"0s"`, for no limit. */
+  readonly writeTimeout?: Duration;
   /** How long a connection with no call on it is kept. Default `"2m"`. */
   readonly idleTimeout?: Duration;
   /** How long it goes on serving once unready, for a load balancer to notice. Default `"0s"`. */
@@ -106,6 +109,7 @@ const OPTIONS: (keyof ServeOptions)[] = [
   "maxStreams",
   "headerTimeout",
   "readTimeout",
+  "writeTimeout",
   "idleTimeout",
   "shutdownDelay",
   "drainTimeout",
@@ -153,6 +157,7 @@ export function parseServeSettings(options: ServeOptions): ServeSettings {
     maxStreams: parseCount("maxStreams", options.maxStreams ?? 1000),
     headerTimeout: parseTimeout("headerTimeout", options.headerTimeout ?? "10s"),
     readTimeout: parseTimeout("readTimeout", options.readTimeout ?? "30s"),
+    writeTimeout: parseOptionalTimeout("writeTimeout", options.writeTimeout ?? "0s"),
     idleTimeout: parseTimeout("idleTimeout", options.idleTimeout ?? "2m"),
     shutdownDelay: parseDelay("shutdownDelay", options.shutdownDelay ?? "0s"),
     drainTimeout: parseDelay("drainTimeout", options.drainTimeout ?? "10s"),

@@ -2,7 +2,15 @@ import { AsyncResource } from "node:async_hooks";
 import fastq from "fastq";
 import type { Deadline } from "../model/deadline.js";
 import { type Logger, parseLogger } from "../model/logger.js";
-import { checkOptions, type Duration, parseCount, parseFunction, parseText, parseTimeout } from "../options/parse.js";
+import {
+  checkOptions,
+  type Duration,
+  parseCount,
+  parseFunction,
+  parseOptionalTimeout,
+  parseText,
+  parseTimeout,
+} from "../options/parse.js";
 import { isAbort } from "./codes.js";
 import { stayingAlive } from "./components.js";
 import { currentRequestId } from "./logging/context.js";
@@ -16,7 +24,7 @@ export interface WorkerPoolOptions {
   readonly size?: number;
   /** How many more may wait. Default 100. */
   readonly queueSize?: number;
-  /** For each task, from its start. Default `"30s"`. */
+  /** For each task, from its start. Default `"30s"`; `"0s"` sets no limit. */
   readonly taskTimeout?: Duration;
   /** How long `stop` waits for running and queued tasks. Default `"30s"`. */
   readonly drainTimeout?: Duration;
@@ -38,7 +46,7 @@ export function createWorkerPool(options: WorkerPoolOptions = {}): WorkerPool {
   const name = parseText("createWorkerPool: name", options.name ?? "workers");
   const size = parseCount("createWorkerPool: size", options.size ?? 5);
   const queueSize = parseCount("createWorkerPool: queueSize", options.queueSize ?? 100, 0);
-  const taskTimeout = parseTimeout("createWorkerPool: taskTimeout", options.taskTimeout ?? "30s");
+  const taskTimeout = parseOptionalTimeout("createWorkerPool: taskTimeout", options.taskTimeout ?? "30s");
   const drainTimeout = parseTimeout("createWorkerPool: drainTimeout", options.drainTimeout ?? "30s");
   const logger = parseLogger("createWorkerPool: logger", options.logger);
   const queue = fastq.promise((job: () => Promise<void>) => job(), size);
@@ -50,10 +58,11 @@ export function createWorkerPool(options: WorkerPoolOptions = {}): WorkerPool {
     const fields = { pool: name, requestId: currentRequestId() };
     const controller = new AbortController();
     running.add(controller);
-    const timer = setTimeout(() => {
+    const timeUp = () => {
       logger.error({ ...fields, timeoutMs: taskTimeout }, "task timed out");
       controller.abort(new DOMException("the task timed out", "TimeoutError"));
-    }, taskTimeout).unref();
+    };
+    const timer = taskTimeout > 0 ? setTimeout(timeUp, taskTimeout).unref() : undefined;
     try {
       // The task's first steps would otherwise run inside `dispatch`.
       await undefined;

@@ -2,9 +2,9 @@ import { stringifySetCookie } from "cookie";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import { peek } from "../keys/verify.js";
 import { AuthError } from "../model/errors.js";
-import { checkOptions, parseFieldName } from "../options/parse.js";
+import { checkOptions, parseFieldName, parseFlag, refuseInProduction } from "../options/parse.js";
 
-/** The cookies of cookie mode. They are always `HttpOnly` and `Secure`, which Chromium and Firefox allow on loopback. */
+/** The cookies of cookie mode. They are `HttpOnly` and `Secure`, which Chromium and Firefox allow on loopback. */
 export interface CookieOptions {
   /** Default `__Host-sallyport-access`, or `__Secure-…` with a domain. */
   readonly accessName?: string;
@@ -16,6 +16,8 @@ export interface CookieOptions {
   readonly domain?: string;
   /** Sends the refresh cookie only under this path, such as `/sallyport.v1.AuthService`. Default `/`. */
   readonly refreshPath?: string;
+  /** Leaves out `Secure` and the names' prefixes, for Safari on `http://localhost`. Refused when `NODE_ENV` is `production`. */
+  readonly dangerouslyAllowHttp?: boolean;
 }
 
 /** Browsers drop a larger cookie in silence (RFC 6265, section 6.1). */
@@ -25,13 +27,31 @@ const MAX_COOKIE_BYTES = 4096;
 export class SessionCookies {
   readonly accessName: string;
   readonly refreshName: string;
+  readonly allowsHttp: boolean;
   readonly #options: CookieOptions;
 
   constructor(options: CookieOptions) {
     const name = "createSessions: cookies";
-    checkOptions(name, options, ["accessName", "refreshName", "sameSite", "domain", "refreshPath"]);
+    checkOptions(name, options, [
+      "accessName",
+      "refreshName",
+      "sameSite",
+      "domain",
+      "refreshPath",
+      "dangerouslyAllowHttp",
+    ]);
+    const allowsHttp = parseFlag(`${name}.dangerouslyAllowHttp`, options.dangerouslyAllowHttp);
+    if (allowsHttp) refuseInProduction(`${name}.dangerouslyAllowHttp`);
+    if (allowsHttp && options.sameSite === "none") {
+      throw new TypeError(`${name}: browsers drop a cookie with sameSite "none" under dangerouslyAllowHttp; use "lax"`);
+    }
+    this.allowsHttp = allowsHttp;
     const nameFor = (kind: "access" | "refresh", isHostWide: boolean) => {
-      const given = options[`${kind}Name`] ?? `${isHostWide ? "__Host" : "__Secure"}-sallyport-${kind}`;
+      const prefix = allowsHttp ? "" : isHostWide ? "__Host-" : "__Secure-";
+      const given = options[`${kind}Name`] ?? `${prefix}sallyport-${kind}`;
+      if (allowsHttp && /^__(host|secure|http)-/i.test(given)) {
+        throw new TypeError(`${name}: browsers drop ${given} under dangerouslyAllowHttp; leave its prefix out`);
+      }
       if (!isHostWide && /^__host-/i.test(given))
         throw new TypeError(`${name}: a __Host- cookie takes no domain or path`);
       return parseFieldName(`${name}.${kind}Name`, given);
@@ -66,7 +86,7 @@ export class SessionCookies {
   #both(access: [string, number], refresh: [string, number]): string[] {
     const { sameSite = "lax", domain, refreshPath = "/" } = this.#options;
     const write = (name: string, path: string, [value, maxAge]: [string, number]) =>
-      stringifySetCookie({ name, value, maxAge, path, domain, sameSite, httpOnly: true, secure: true });
+      stringifySetCookie({ name, value, maxAge, path, domain, sameSite, httpOnly: true, secure: !this.allowsHttp });
     return [write(this.accessName, "/", access), write(this.refreshName, refreshPath, refresh)];
   }
 }

@@ -1,5 +1,5 @@
-import { create, fromJson, toJsonString } from "@bufbuild/protobuf";
-import { type Timestamp, timestampFromMs, timestampMs } from "@bufbuild/protobuf/wkt";
+import { create, toJsonString } from "@bufbuild/protobuf";
+import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Session, SessionSchema } from "../../gen/sallyport/v1/auth_service_pb.js";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import { SessionRecordSchema } from "../../gen/sallyport/v1/session_record_pb.js";
@@ -10,7 +10,6 @@ import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
 import {
   REVOCATION_MARGIN,
-  readStored,
   reuseKey,
   revocationKey,
   type SessionView,
@@ -23,16 +22,8 @@ import { type Audiences, audiencesOf } from "./audience.js";
 import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";
 import type { SessionSettings, SessionUser } from "./options.js";
+import { type Exchange, millisOf, readRecord } from "./record.js";
 import type { SessionToken, SessionTokens } from "./tokens.js";
-
-function readRecord(text: string): { session: Session; claims: string } {
-  return readStored("session", text, (json) => {
-    const { session, claimsJson } = fromJson(SessionRecordSchema, json, { ignoreUnknownFields: true });
-    return session && { session, claims: claimsJson };
-  });
-}
-
-const millisOf = (timestamp: Timestamp | undefined) => (timestamp ? timestampMs(timestamp) : 0);
 
 /** The life of sessions: each is a family of refresh tokens, of which one at a time may be used. */
 export class Families {
@@ -152,7 +143,7 @@ export class Families {
     const read = () => this.#read(token, secret);
     let view = await read();
     if (view?.current) {
-      const pair = await this.#rotate(token, secret, view, cookies);
+      const pair = await this.#rotate(token, secret, view, storeKey("refresh", secret), cookies);
       if (pair) return pair;
       view = await read();
     }
@@ -161,8 +152,15 @@ export class Families {
         (await revocations.has(reuseKey(this.key("session", token.id)))) ? "TOKEN_REUSED" : "TOKEN_REVOKED",
       );
     if (view.current) throw new AuthError("STORE_UNAVAILABLE", { cause: "the store went back in time" });
-    const successor = view.successor && (await this.tokens.open(view.successor, secret));
-    if (successor) return successor;
+    const { lastExchange: last } = readRecord(view.record);
+    const sent = storeKey("refresh", secret);
+    const mayRetry = this.settings.allowsLateRetry && last?.sent === sent;
+    // A late retry replaced this token as one that never arrived.
+    const wasGivenUp = last?.replaced === sent && last.sent !== sent;
+    const pair = mayRetry
+      ? await this.#retry(token, secret, view, last, cookies)
+      : !wasGivenUp && view.successor && (await this.tokens.open(view.successor, secret));
+    if (pair) return pair;
 
     // Two parties hold this family, and nobody can tell which is the thief (RFC 9700, section 4.14.2).
     await this.end(token, true);
@@ -171,11 +169,29 @@ export class Families {
     throw refusal;
   }
 
+  /**
+   * Answers a token whose successor is unused: in the grace window with that successor, and later with a new one in its
+   * place. So if someone did get the old successor, using it ends the session.
+   */
+  async #retry(token: SessionToken, secret: string, view: SessionView, last: Exchange, cookies?: SessionCookies) {
+    const answerTo = async (replaced: string) => {
+      const found = await this.settings.store.sessions.read(this.key("session", token.id), replaced);
+      const isOurs = found && readRecord(found.record).lastExchange?.sent === last.sent;
+      return isOurs && found.successor ? this.tokens.open(found.successor, secret) : undefined;
+    };
+    return (
+      (await answerTo(last.replaced)) ??
+      (await this.#rotate(token, secret, view, last.issued, cookies)) ??
+      answerTo(last.issued)
+    );
+  }
+
   /** Everything that can fail comes before the one write. `undefined` means that another refresh won. */
   async #rotate(
     token: SessionToken,
     secret: string,
     view: SessionView,
+    current: string,
     cookies?: SessionCookies,
   ): Promise<TokenPair | undefined> {
     const { loadClaims, timeout, maxLifetime, maxRefreshes, grace, store } = this.settings;
@@ -200,15 +216,23 @@ export class Families {
       loadClaims ? claimsJson(fresh as SessionUser) : claims,
       audiencesOf(this.settings.audience, token.id, secret),
       now,
+      this.settings.allowsLateRetry ? { sent: storeKey("refresh", secret), replaced: current } : undefined,
     );
     const pair = await this.tokens.sign({ ...issue, startedAt: view.startedAt });
     cookies?.assertFits(pair);
-    const used = { token: storeKey("refresh", secret), successor: await this.tokens.seal(pair, secret, now), grace };
+    const used = { token: current, successor: await this.tokens.seal(pair, secret, now), grace };
     return (await store.sessions.rotate(state, used)) ? pair : undefined;
   }
 
   /** What the store is to hold, and what the tokens are to say, for a session's next step. */
-  #step(subject: string, session: Session, claims: string, audiences: Audiences, now: number) {
+  #step(
+    subject: string,
+    session: Session,
+    claims: string,
+    audiences: Audiences,
+    now: number,
+    exchange?: Omit<Exchange, "issued">,
+  ) {
     const { refreshTtl, maxLifetime, tolerance } = this.settings;
     const secret = randomToken() + audiences.suffix;
     const expiresAt = Math.min(now + refreshTtl, millisOf(session.createdAt) + maxLifetime);
@@ -217,6 +241,7 @@ export class Families {
       version: 1,
       session: { ...session, ...times },
       claimsJson: claims,
+      lastExchange: exchange && { ...exchange, issued: storeKey("refresh", secret) },
     });
     const state: StoredSession = {
       key: this.key("session", session.id),

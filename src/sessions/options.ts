@@ -1,4 +1,4 @@
-import { parseTolerance } from "../credentials/jwt.js";
+import { parseTolerance } from "../credentials/jwt-options.js";
 import type { KeyInput } from "../keys/parse.js";
 import { randomToken } from "../keys/signer.js";
 import type { Auditor } from "../model/audit.js";
@@ -13,6 +13,7 @@ import {
   parseClock,
   parseCount,
   parseDuration,
+  parseFlag,
   parseFunction,
   parseText,
   parseTexts,
@@ -54,6 +55,11 @@ export interface SessionsOptions {
   readonly refreshTtl?: Duration;
   /** How long a used refresh token still yields its successor. Default `"30s"`. */
   readonly refreshGrace?: Duration;
+  /**
+   * Lets a used refresh token refresh again after that, for as long as its successor is unused, so that a phone whose
+   * answer was lost stays signed in. A thief of that token is then noticed only at the owner's next refresh.
+   */
+  readonly dangerouslyAllowLateRetry?: boolean;
   /** How long a session lasts however often it is refreshed. Default: no limit. */
   readonly maxLifetime?: Duration;
   /** Default: no limit. */
@@ -87,6 +93,7 @@ export interface SessionSettings {
   readonly accessTtl: number;
   readonly refreshTtl: number;
   readonly grace: number;
+  readonly allowsLateRetry: boolean;
   readonly maxLifetime: number;
   readonly maxRefreshes: number;
   readonly loadClaims: SessionsOptions["loadClaims"];
@@ -106,6 +113,7 @@ const OPTIONS: (keyof SessionsOptions)[] = [
   "accessTtl",
   "refreshTtl",
   "refreshGrace",
+  "dangerouslyAllowLateRetry",
   "maxLifetime",
   "maxRefreshes",
   "loadClaims",
@@ -141,6 +149,7 @@ export function parseSessionSettings(options: SessionsOptions): SessionSettings 
     accessTtl: lifetime("accessTtl", options.accessTtl ?? "15m"),
     refreshTtl: lifetime("refreshTtl", options.refreshTtl ?? "7d"),
     grace: parseDuration(name("refreshGrace"), options.refreshGrace ?? "30s", { min: 0 }),
+    allowsLateRetry: parseFlag(name("dangerouslyAllowLateRetry"), options.dangerouslyAllowLateRetry),
     maxLifetime: maxLifetime === undefined ? Number.POSITIVE_INFINITY : lifetime("maxLifetime", maxLifetime),
     maxRefreshes:
       maxRefreshes === undefined ? Number.POSITIVE_INFINITY : parseCount(name("maxRefreshes"), maxRefreshes, 0),

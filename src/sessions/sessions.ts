@@ -58,7 +58,9 @@ export function createSessions(options: SessionsOptions): Sessions {
       ...verifier,
       store,
       attach(gate) {
+        verifier.attach?.(gate);
         families.audit ??= gate.audit;
+        if (cookies?.allowsHttp) gate.logger.warn({}, "dangerouslyAllowHttp is on: session cookies are not Secure");
       },
     },
     async issue(user) {
@@ -76,7 +78,8 @@ export function createSessions(options: SessionsOptions): Sessions {
     list: async (subject) => families.list(parseText("list: subject", subject)),
     jwks: () => tokens.signer.jwks(),
     discovery() {
-      const url = parseSecureUrl("for discovery, issuer", `${issuer.replace(/\/$/, "")}/.well-known/jwks.json`);
+      // Whether plain http will do is for whoever fetches the keys to say.
+      const url = parseSecureUrl("for discovery, issuer", `${issuer.replace(/\/$/, "")}/.well-known/jwks.json`, true);
       return { issuer, jwks_uri: url.href };
     },
   };

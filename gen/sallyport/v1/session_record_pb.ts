@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file sallyport/v1/session_record.proto.
  */
 export const file_sallyport_v1_session_record: GenFile = /*@__PURE__*/
-  fileDesc("CiFzYWxseXBvcnQvdjEvc2Vzc2lvbl9yZWNvcmQucHJvdG8SDHNhbGx5cG9ydC52MSJdCg1TZXNzaW9uUmVjb3JkEg8KB3ZlcnNpb24YASABKA0SJgoHc2Vzc2lvbhgCIAEoCzIVLnNhbGx5cG9ydC52MS5TZXNzaW9uEhMKC2NsYWltc19qc29uGAMgASgJYgZwcm90bzM", [file_sallyport_v1_auth_service]);
+  fileDesc("CiFzYWxseXBvcnQvdjEvc2Vzc2lvbl9yZWNvcmQucHJvdG8SDHNhbGx5cG9ydC52MSLWAQoNU2Vzc2lvblJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiYKB3Nlc3Npb24YAiABKAsyFS5zYWxseXBvcnQudjEuU2Vzc2lvbhITCgtjbGFpbXNfanNvbhgDIAEoCRI7Cg1sYXN0X2V4Y2hhbmdlGAQgASgLMiQuc2FsbHlwb3J0LnYxLlNlc3Npb25SZWNvcmQuRXhjaGFuZ2UaOgoIRXhjaGFuZ2USDAoEc2VudBgBIAEoCRIQCghyZXBsYWNlZBgCIAEoCRIOCgZpc3N1ZWQYAyABKAliBnByb3RvMw", [file_sallyport_v1_auth_service]);
 
 /**
  * A session as stores hold it, in protobuf JSON. It contains no token.
@@ -40,6 +40,13 @@ export type SessionRecord = Message<"sallyport.v1.SessionRecord"> & {
    * @generated from field: string claims_json = 3;
    */
   claimsJson: string;
+
+  /**
+   * Set by a node that allows late retries. Any other node drops it when it refreshes the session.
+   *
+   * @generated from field: sallyport.v1.SessionRecord.Exchange last_exchange = 4;
+   */
+  lastExchange?: SessionRecord_Exchange | undefined;
 };
 
 /**
@@ -48,4 +55,39 @@ export type SessionRecord = Message<"sallyport.v1.SessionRecord"> & {
  */
 export const SessionRecordSchema: GenMessage<SessionRecord> = /*@__PURE__*/
   messageDesc(file_sallyport_v1_session_record, 0);
+
+/**
+ * A refresh, by the hashes that the store knows refresh tokens by.
+ *
+ * @generated from message sallyport.v1.SessionRecord.Exchange
+ */
+export type SessionRecord_Exchange = Message<"sallyport.v1.SessionRecord.Exchange"> & {
+  /**
+   * The token that was sent, and may be sent again.
+   *
+   * @generated from field: string sent = 1;
+   */
+  sent: string;
+
+  /**
+   * The token that stopped being current: the same, or after a late retry the successor that never arrived.
+   *
+   * @generated from field: string replaced = 2;
+   */
+  replaced: string;
+
+  /**
+   * The token that became current.
+   *
+   * @generated from field: string issued = 3;
+   */
+  issued: string;
+};
+
+/**
+ * Describes the message sallyport.v1.SessionRecord.Exchange.
+ * Use `create(SessionRecord_ExchangeSchema)` to create a new message.
+ */
+export const SessionRecord_ExchangeSchema: GenMessage<SessionRecord_Exchange> = /*@__PURE__*/
+  messageDesc(file_sallyport_v1_session_record, 0, 0);
 

@@ -1,4 +1,5 @@
 import type { Authenticator } from "../../model/authenticator.js";
+import { mismatch } from "../../model/causes.js";
 import { AuthError } from "../../model/errors.js";
 import { parseText, parseTexts, toList } from "../../options/parse.js";
 import { assertAccessToken, type PresetOptions, parseAllowlist, preset } from "./preset.js";
@@ -30,10 +31,14 @@ export function cognito(options: CognitoOptions): Authenticator {
       profile: {
         // An ID token names its client in `aud`. It gets this far to be refused for what it is.
         audienceOf: (claims) => (claims.token_use === "id" ? claims.aud : claims.client_id),
-        check({ token_use: use, aud }) {
+        check({ token_use: use, aud, client_id: client }) {
           assertAccessToken(use === "access");
-          if (aud !== undefined && !toList(aud).some((resource) => resources.includes(resource))) {
-            throw new AuthError("AUDIENCE_MISMATCH", { cause: "the token is bound to another resource" });
+          // An `aud` that only repeats the app client binds the token to no resource.
+          const bound = toList(aud).filter((named) => named !== client);
+          const isUnbound = aud === undefined || (bound.length === 0 && toList(aud).length > 0);
+          if (!isUnbound && !bound.some((resource) => resources.includes(resource))) {
+            const cause = `the token is bound to another resource: ${mismatch('"aud"', aud, [...resources, client])}`;
+            throw new AuthError("AUDIENCE_MISMATCH", { cause });
           }
         },
       },

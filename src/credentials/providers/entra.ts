@@ -1,4 +1,5 @@
 import type { Authenticator } from "../../model/authenticator.js";
+import { mismatch } from "../../model/causes.js";
 import { AuthError } from "../../model/errors.js";
 import { parseText } from "../../options/parse.js";
 import { assertAccessToken, type PresetOptions, parseAllowlist, preset } from "./preset.js";
@@ -53,11 +54,15 @@ export function entra(options: EntraOptions): Authenticator {
           typeof tid === "string" && allowed.has(tid) && (iss === v2Issuer(tid) || iss === v1Issuer(tid))
             ? v2Issuer(tid)
             : undefined,
+        explainIssuer: ({ iss, tid }) =>
+          allowed.has(tid as string)
+            ? mismatch('"iss"', iss, [v2Issuer(tid as string), v1Issuer(tid as string)])
+            : mismatch('"tid"', tid, tenants),
         check(claims, { key, issuer }) {
           // One document holds the keys of all tenants, and some of them may sign for only one.
-          const signsFor = String(key.jwk?.issuer ?? issuer).replace("{tenantid}", claims.tid as string);
+          const signsFor = String(key?.jwk?.issuer ?? issuer).replace("{tenantid}", claims.tid as string);
           if (signsFor !== issuer && signsFor !== claims.iss) {
-            throw new AuthError("ISSUER_MISMATCH", { cause: "the signing key belongs to another tenant" });
+            throw new AuthError("ISSUER_MISMATCH", { cause: mismatch("the signing key's issuer", signsFor, [issuer]) });
           }
           assertAccessToken((claims.azp ?? claims.appid) !== undefined && claims.nonce === undefined);
         },

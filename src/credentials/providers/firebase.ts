@@ -1,8 +1,8 @@
-import { peek } from "../../keys/verify.js";
+import { peek, refuseFuture } from "../../keys/verify.js";
 import type { Authenticator } from "../../model/authenticator.js";
 import type { Claims } from "../../model/caller.js";
 import { AuthError } from "../../model/errors.js";
-import { parseFlag, parseText } from "../../options/parse.js";
+import { parseFlag, parseText, refuseInProduction } from "../../options/parse.js";
 import { claimReader } from "../claims.js";
 import { type Preset, type PresetOptions, parseAllowlist, preset } from "./preset.js";
 
@@ -13,10 +13,13 @@ export interface FirebaseOptions extends PresetOptions {
   readonly tenants?: readonly string[] | "any";
   /** Accepts anonymous sign-ins, which anyone can make. */
   readonly allowAnonymous?: boolean;
+  /** Accepts the Auth emulator's unsigned tokens, which anyone can write. Refused when `NODE_ENV` is `production`. */
+  readonly dangerouslyAcceptEmulatorTokens?: boolean;
 }
 
 const ID_TOKEN_ISSUER = "https://securetoken.google.com/";
 const MAX_UID_LENGTH = 128;
+const EMULATOR = "dangerouslyAcceptEmulatorTokens";
 const TENANT = ["firebase", "tenant"];
 
 /** Accepts a Firebase project's ID tokens. Revoking a subject goes by `auth_time`, since a refresh renews `iat`. */
@@ -38,7 +41,9 @@ export function firebaseSessionCookies(options: FirebaseOptions): Authenticator 
 }
 
 function firebaseTokens(name: string, options: FirebaseOptions, base: string, defaults: Pick<Preset, "keys" | "from">) {
-  return preset(name, options, ["projectId", "tenants", "allowAnonymous"], () => {
+  return preset(name, options, ["projectId", "tenants", "allowAnonymous", EMULATOR], () => {
+    const isEmulated = parseFlag(`${name}: ${EMULATOR}`, options[EMULATOR]);
+    if (isEmulated) refuseInProduction(`${name}: ${EMULATOR}`);
     const projectId = parseText(`${name}: projectId`, options.projectId);
     const issuer = base + projectId;
     const checkUser = userCheck(name, options);
@@ -51,12 +56,13 @@ function firebaseTokens(name: string, options: FirebaseOptions, base: string, de
       profile: {
         issuerOf: ({ iss }) => (iss === issuer ? ID_TOKEN_ISSUER + projectId : undefined),
         audienceOf: ({ aud }) => (typeof aud === "string" ? aud : undefined),
-        check(claims, { token, latest }) {
+        unsignedBy: isEmulated ? EMULATOR : undefined,
+        check(claims, { token, key, now, tolerance }) {
           const { sub, iat, auth_time: authTime } = claims;
-          if (!peek(token, 0)?.kid) throw new AuthError("TOKEN_MALFORMED", { cause: 'the header has no "kid"' });
+          if (key && !peek(token, 0)?.kid) throw new AuthError("TOKEN_MALFORMED", { cause: 'the header has no "kid"' });
           if (typeof sub !== "string" || sub.length > MAX_UID_LENGTH) throw invalid('"sub" is not a Firebase uid');
           if (typeof iat !== "number" || typeof authTime !== "number") throw invalid('"iat" or "auth_time" is missing');
-          if (authTime * 1000 > latest) throw new AuthError("TOKEN_NOT_YET_VALID");
+          refuseFuture("auth_time", authTime, now, tolerance);
           checkUser(claims);
         },
       },

@@ -6,6 +6,8 @@ import { assertAccessToken, type PresetOptions, preset } from "./preset.js";
 export interface KeycloakOptions extends PresetOptions {
   /** The realm's public URL, such as `https://sso.example.com/realms/shop`. */
   readonly issuer: string;
+  /** The realm's other URLs, where tokens name the one that they were asked for under. */
+  readonly issuerAliases?: readonly string[];
   /** The client that stands for this service. Roles held in any other client are ignored. */
   readonly clientId: string;
   /** Default: `clientId`. */
@@ -14,11 +16,12 @@ export interface KeycloakOptions extends PresetOptions {
 
 /** Accepts a Keycloak realm's access tokens, with the roles of the realm and of one client. */
 export function keycloak(options: KeycloakOptions): Authenticator {
-  return preset("keycloak", options, ["issuer", "clientId", "audience"], () => {
+  return preset("keycloak", options, ["issuer", "issuerAliases", "clientId", "audience"], () => {
     const clientId = parseText("keycloak: clientId", options.clientId);
     const realmRoles = ["realm_access", "roles"];
     return {
       issuer: options.issuer,
+      issuerAliases: options.issuerAliases,
       audience: options.audience ?? clientId,
       claims: {
         roles: { allOf: [realmRoles, ["resource_access", clientId, "roles"]] },

@@ -2,12 +2,14 @@ import type { Authenticator } from "../../model/authenticator.js";
 import { AuthError } from "../../model/errors.js";
 import { checkOptions, parseTexts } from "../../options/parse.js";
 import { overrideClaims } from "../claims.js";
-import { type JwtOptions, type JwtProfile, profiledJwt } from "../jwt.js";
+import { type JwtProfile, profiledJwt } from "../jwt.js";
+import type { JwtOptions } from "../jwt-options.js";
 
 const SHARED = [
   "keys",
   "remoteKeys",
   "fetch",
+  "dangerouslyAllowHttp",
   "claims",
   "require",
   "ceiling",

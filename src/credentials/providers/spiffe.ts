@@ -1,5 +1,6 @@
 import { ALGORITHMS } from "../../keys/key.js";
 import type { Authenticator } from "../../model/authenticator.js";
+import { mismatch } from "../../model/causes.js";
 import { parseTrustDomain, trustDomainOf } from "../spiffe-id.js";
 import { type PresetOptions, preset } from "./preset.js";
 
@@ -23,7 +24,11 @@ export function spiffe(options: SpiffeOptions): Authenticator {
       algorithms: ALGORITHMS.filter((algorithm) => /^(RS|ES|PS)/.test(algorithm)),
       types: ["", "JWT", "JOSE"],
       claims: { isService: () => true },
-      profile: { keyUse: "jwt-svid", issuerOf: ({ sub }) => (trustDomainOf(sub) === issuer ? issuer : undefined) },
+      profile: {
+        keyUse: "jwt-svid",
+        issuerOf: ({ sub }) => (trustDomainOf(sub) === issuer ? issuer : undefined),
+        explainIssuer: ({ sub }) => mismatch('"sub"', sub, [`${issuer}/…`]),
+      },
     };
   });
 }

@@ -91,8 +91,8 @@ export async function readJson(request: NodeRequest, maxBytes: number): Promise<
 }
 
 /** The languages of `Accept-Language` (RFC 9110, section 12.5.4) in lower case, best first. `es-MX` brings `es` too. */
-export function languagesOf(request: NodeRequest): string[] {
-  const ranges = (request.headers["accept-language"] ?? "").toLowerCase().split(",", 32);
+export function parseLanguages(header: string): string[] {
+  const ranges = header.toLowerCase().split(",", 32);
   const weighted = ranges.flatMap((range) => {
     const [, tag, weight = "1"] = /^([a-z]{1,8}(?:-[a-z\d]{1,8})*) ?(?:; ?q=([\d.]+))?$/.exec(range.trim()) ?? [];
     return tag && Number(weight) > 0 ? { tag, weight: Number(weight) } : [];

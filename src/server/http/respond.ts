@@ -3,6 +3,7 @@ import { AuthError } from "../../model/errors.js";
 import { sendJson, sendRefusal } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import { codeName, HTTP_STATUSES } from "../codes.js";
+import { errorFieldsOf } from "./error-fields.js";
 
 /** The body of an error response. */
 export interface ErrorBody {
@@ -59,7 +60,12 @@ export function describeConnectError(error: ConnectError): [status: number, body
 }
 
 /** Answers with an `AuthError` or a `ConnectError`, whose text the caller has found fit to send. */
-export function sendError(response: NodeResponse, error: unknown): void {
-  if (!(error instanceof AuthError)) sendErrorBody(response, ...describeConnectError(ConnectError.from(error)));
-  else if (reset(response)) sendRefusal(response, error);
+export function sendError(
+  response: NodeResponse,
+  error: unknown,
+  fields: object | undefined = errorFieldsOf(error),
+): void {
+  if (error instanceof AuthError) return void (reset(response) && sendRefusal(response, error));
+  const [status, body] = describeConnectError(ConnectError.from(error));
+  sendErrorBody(response, status, { ...body, ...fields });
 }

@@ -3,8 +3,9 @@ import { checkOptions, parseCount, parseEntries, parseFunction } from "../../opt
 import type { Declaration } from "../../policy/rulebook.js";
 import { httpMiddleware, type Middleware } from "../../transports/http/middleware.js";
 import { routedPath } from "../../transports/http/routed-path.js";
-import { type AnswerSettings, answer, type Translate } from "./answer.js";
+import { type AnswerSettings, answer } from "./answer.js";
 import { flattenRoutes, type HttpRoutes } from "./route.js";
+import type { Translate } from "./validation.js";
 
 export const DEFAULT_MAX_MESSAGE_BYTES: number = 4 * 1024 * 1024;
 
@@ -55,7 +56,7 @@ export function httpRouter(gate: Gate, routes: HttpRoutes, options: HttpRouterOp
   const guard = httpMiddleware(gate);
   return (request, response, next) => {
     // The handler is looked up by the rule that the gate will apply, so no request runs one under another's rule.
-    const found = rulebook.http(request.method ?? "", routedPath(request));
+    const found = rulebook.http(request.method ?? "", routedPath(rulebook, request));
     const match = found === "ambiguous" ? undefined : found;
     const route = match && byKey.get(match.value.name);
     guard(request, response, route ? () => answer(route, match.params(), request, response, settings) : next);

@@ -34,6 +34,8 @@ export interface Layer {
   start?(exchange: Exchange): void;
   /** Told of a handler's failure, last layer first. If any layer has this, the client learns nothing of the error. */
   recover?(exchange: Exchange, error: unknown): void;
+  /** Lets the client have the message of a failure that names its code, as a `ConnectError` does. */
+  readonly keepMessages?: boolean;
   /** Runs once, last layer first. */
   end?(exchange: Exchange, ending: Ending): void;
 }
@@ -83,6 +85,10 @@ export class Passage implements Exchange {
 
   get recovers(): boolean {
     return this.layers.some((layer) => layer.recover);
+  }
+
+  get keepsMessages(): boolean {
+    return this.layers.some((layer) => layer.keepMessages === true);
   }
 
   run<T>(work: () => T): T {

@@ -43,6 +43,7 @@ function tap(call: ServerInterceptingCallInterface, take: () => Metadata | undef
 function recoverStatus(passage: Passage, result: Status): Status {
   if (!isFault(result.code) || passage.recovered || !passage.recovers || reasonOf(result)) return result;
   passage.recover(result);
+  if (passage.keepsMessages && result.code !== status.UNKNOWN) return result;
   return { code: result.code === status.DATA_LOSS ? result.code : status.INTERNAL, details: INTERNAL_MESSAGE };
 }
 
@@ -127,6 +128,11 @@ function isChosenStatus(error: unknown): error is StatusObject {
   return isRecord(error) && typeof error.code === "number" && !isFault(error.code) && !(error instanceof DOMException);
 }
 
+/** Whether an error is a failure in the form of a status. A driver's error with such a code has no `details`. */
+function isNamedFault(error: unknown): boolean {
+  return isRecord(error) && typeof error.code === "number" && error.code in status && typeof error.details === "string";
+}
+
 /** Whether an error is only what a stream throws at its reader once grpc-js has cancelled the call. */
 function isCutShort(error: unknown, { cancelled }: HandlerCall): boolean {
   return cancelled && isRecord(error) && error.code === "ERR_STREAM_PREMATURE_CLOSE";
@@ -151,7 +157,8 @@ export function recoverHandlers<Handlers extends object>(layers: readonly Layer[
         )
           return error;
         passage?.recover(error);
-        return grpcStatus(masked(error));
+        if (passage?.keepsMessages && isNamedFault(error)) return error;
+        return grpcStatus(masked(error, passage?.keepsMessages));
       };
       const reply: Callback | undefined = callback && ((error, ...rest) => callback(error && toStatus(error), ...rest));
       try {

@@ -48,7 +48,7 @@ function recoverMethod(layers: readonly Layer[], method: DescMethod, inner: Impl
     return (error: unknown) => {
       const failed = passage?.recovers && !isAnswer(error) && !isAbort(error, context.signal);
       if (failed) passage.recover(error);
-      const sent = failed ? masked(error) : error;
+      const sent = failed ? masked(error, passage.keepsMessages) : error;
       if (passage?.transport === "connect" && sent instanceof ConnectError) {
         passage.result ??= { status: codeName(sent.code), reason: sent.metadata.get(REASON_HEADER) ?? undefined };
       }

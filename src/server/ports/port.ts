@@ -12,6 +12,8 @@ export interface Limits {
   readonly maxStreams: number;
   readonly headerTimeout: number;
   readonly readTimeout: number;
+  /** 0 for none. */
+  readonly writeTimeout: number;
   readonly idleTimeout: number;
 }
 
@@ -33,6 +35,8 @@ interface PortSettings extends Limits {
 
 /** How long a peer has to read our last bytes and close its side. */
 export const LINGER = 1000;
+
+export const ANSWER_TOO_SLOW = "the answer took too long";
 
 /** RFC 9113, section 3.4. No HTTP/1 request starts this way. */
 const PREFACE = Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");

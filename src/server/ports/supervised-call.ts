@@ -3,7 +3,7 @@ import { AuthError } from "../../model/errors.js";
 import type { Listener, Method, Status } from "../../transports/grpc/guarded-call.js";
 import { refusalStatus } from "../../transports/grpc/status.js";
 import type { InFlight, InFlightList } from "./in-flight.js";
-import type { Limits } from "./port.js";
+import { ANSWER_TOO_SLOW, type Limits } from "./port.js";
 
 function sizeOf(metadata: Metadata): number {
   let size = 0;
@@ -23,6 +23,7 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   #next!: Listener;
   #activeAt: number | undefined;
   #reading: NodeJS.Timeout | undefined;
+  #writing: NodeJS.Timeout | undefined;
   #leave: (() => void) | undefined;
   #isOver = false;
 
@@ -62,14 +63,15 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   }
 
   onReceiveMetadata(metadata: Metadata): void {
-    const { maxHeaderBytes, readTimeout } = this.#limits;
+    const { maxHeaderBytes, readTimeout, writeTimeout } = this.#limits;
+    const { requestStream, responseStream } = this.#method;
     if (sizeOf(metadata) > maxHeaderBytes) {
       return void this.#endWith({ code: status.RESOURCE_EXHAUSTED, details: "the headers are too large" });
     }
     this.#leave = this.#inFlight.add(this);
-    const tooSlow = () =>
-      this.#endWith({ code: status.DEADLINE_EXCEEDED, details: "the request took too long to arrive" });
-    if (!this.#method.requestStream) this.#reading = setTimeout(tooSlow, readTimeout).unref();
+    if (!requestStream) this.#reading = this.#endAfter(readTimeout, "the request took too long to arrive");
+    if (!requestStream && !responseStream && writeTimeout > 0)
+      this.#writing = this.#endAfter(writeTimeout, ANSWER_TOO_SLOW);
     this.#next.onReceiveMetadata(metadata);
   }
 
@@ -87,8 +89,13 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
 
   onCancel(): void {
     this.#stopTimer();
+    clearTimeout(this.#writing);
     this.#leave?.();
     this.#next.onCancel();
+  }
+
+  #endAfter(timeout: number, details: string): NodeJS.Timeout {
+    return setTimeout(() => this.#endWith({ code: status.DEADLINE_EXCEEDED, details }), timeout).unref();
   }
 
   #stopTimer(): void {

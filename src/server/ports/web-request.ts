@@ -6,8 +6,10 @@ import { toConnectError } from "../../transports/connect/refuse.js";
 import type { NodeResponse } from "../../transports/node-request.js";
 import type { Implementation } from "../../transports/router.js";
 import { breakOff } from "../http/respond.js";
+import { reportEnding } from "../layers/on-http.js";
 import { streamsOutput } from "../layers/on-routes.js";
 import type { InFlight } from "./in-flight.js";
+import { ANSWER_TOO_SLOW, LINGER } from "./port.js";
 
 /** A request in flight on the HTTP port. */
 export class WebRequest implements InFlight {
@@ -15,8 +17,10 @@ export class WebRequest implements InFlight {
   response: NodeResponse | undefined;
   /** Set while it is an RPC stream. */
   streamedAt: number | undefined;
+  /** Set once an RPC's handler has been reached. */
   #isRpc = false;
   #controller: AbortController | undefined;
+  #writing: NodeJS.Timeout | undefined;
   #refusal: Error | undefined;
   #interrupt: ((refusal: Error) => void) | undefined;
 
@@ -31,14 +35,33 @@ export class WebRequest implements InFlight {
     return this.#controller.signal;
   }
 
+  /** Ends the request unless it is answered in time. Server-sent events are spared, as the caller spares RPC streams. */
+  limitWriting(timeout: number): void {
+    // Until a header has been set, HTTP/1.1 does not keep those that `writeHead` is given for `getHeader` to find.
+    this.response?.setHeader("content-type", "");
+    this.response?.removeHeader("content-type");
+    this.#writing = setTimeout(() => {
+      const { response } = this;
+      if (!response || this.#isEventStream()) return;
+      reportEnding(response, this.#isRpc ? "deadline_exceeded" : 504);
+      this.#refusal = new ConnectError(ANSWER_TOO_SLOW, Code.DeadlineExceeded);
+      this.#interrupt?.(this.#refusal);
+      // A plain handler may yet write, which would throw had we answered in its place. And a client may not be reading.
+      const cut = () => response.destroy("stream" in response ? new Error(ANSWER_TOO_SLOW) : undefined);
+      if (this.#isRpc) this.#writing = setTimeout(cut, LINGER).unref();
+      else cut();
+    }, timeout).unref();
+  }
+
   closed(): void {
+    clearTimeout(this.#writing);
     if (!this.response?.writableEnded) this.#cancel();
     this.response = undefined;
   }
 
   activeAt(): number | undefined {
     // Server-sent events never finish, and their client reconnects by itself.
-    return this.#isEventStream() ? Number.NEGATIVE_INFINITY : this.streamedAt;
+    return this.response?.headersSent && this.#isEventStream() ? Number.NEGATIVE_INFINITY : this.streamedAt;
   }
 
   end(): void {
@@ -64,8 +87,7 @@ export class WebRequest implements InFlight {
   }
 
   #isEventStream(): boolean {
-    const { response } = this;
-    return response?.headersSent === true && /^text\/event-stream/i.test(String(response.getHeader("content-type")));
+    return /^text\/event-stream/i.test(String(this.response?.getHeader("content-type")));
   }
 }
 

@@ -10,6 +10,7 @@ import type { Stack } from "../layers/stack.js";
 import { listenOnce } from "../listen-once.js";
 import type { InFlightList } from "./in-flight.js";
 import { LINGER, type Limits, type Protocols } from "./port.js";
+import { answerUnknownRpc, isRpc } from "./unknown-rpc.js";
 import { interruptible, streamsInput, WebRequest } from "./web-request.js";
 import { answerRpc, rpcHandlers } from "./web-rpc.js";
 
@@ -20,6 +21,8 @@ interface Site {
   /** Guarded already. */
   readonly routes: Routes;
   readonly router: Middleware;
+  /** Whether `router` has a handler for a request. */
+  hasRoute(request: NodeRequest): boolean;
 }
 
 /** In megabytes. Node's 10 would refuse new streams while three full-size answers wait for a slow client. */
@@ -85,6 +88,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
     const handler = handlers.get(withoutQuery(request.url ?? ""));
     const notFound = () => sendErrorBody(response, 404, { code: "not_found", message: "no such route" });
     if (handler) answerRpc(handler, request, response, tracked);
+    else if (isRpc(request) && !site.hasRoute(request)) answerUnknownRpc(request, response);
     else site.router(request, response, notFound);
   }
 
@@ -111,6 +115,8 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
       else listenOnce(request, "close", () => clearTimeout(reading));
       if (closing) http1.closeIdleConnections();
     });
+    if (limits.writeTimeout > 0 && (!method || method.methodKind === "unary"))
+      tracked.limitWriting(limits.writeTimeout);
     if (!response.socket) closeWithSocket(request, response);
     if (method && "stream" in request) {
       const { stream } = request;

@@ -15,6 +15,18 @@ export interface RedisOptions {
   readonly timeout?: Duration;
 }
 
+/**
+ * Before Redis 7.2, a script that its ACL stops is not told at which command. Any other error is left for a second try
+ * to raise, in the form that clients know.
+ */
+const NAME_DENIED_COMMANDS = `local server = redis
+local redis = {pcall = server.pcall, call = function(command, ...)
+  local reply = server.pcall(command, ...)
+  if type(reply) ~= 'table' or not reply.err then return reply end
+  if reply.err:find('run th') then error('the ACL of this Redis user must allow ' .. command, 0) end
+  return server.call(command, ...)
+end}`;
+
 /** Runs our scripts on one client, each under a deadline. */
 export class Connection {
   readonly client: Redis;
@@ -40,7 +52,7 @@ export class Connection {
   async eval<T>(script: string, args: readonly (string | number)[], keys: string[] = ["", "nothing"]): Promise<T> {
     const { client, base } = this;
     // Automatic pipelining in ioredis 5.4 picks a shard by the first argument, so that gets the hash tag too.
-    const text = client.isCluster ? `-- ${base}\n${script}` : script;
+    const text = `${client.isCluster ? `-- ${base}\n` : ""}${NAME_DENIED_COMMANDS}\n${script}`;
     // Plain EVAL keeps calls in their order, which a retry after NOSCRIPT would not.
     return (await storeCall(this.timeout, () =>
       client.eval(text, keys.length, ...keys.map((key) => base + key), ...args),

@@ -1,6 +1,6 @@
 import { REQUEST_ID_HEADER } from "../../model/call.js";
 import { HANDLED_HEADER, REASON_HEADER } from "../../model/wire.js";
-import { parseOrigins } from "../../options/origins.js";
+import { parseOriginPatterns } from "../../options/origins.js";
 import {
   checkOptions,
   type Duration,
@@ -14,7 +14,7 @@ import { pinHeader } from "./pinned-header.js";
 
 /** Options of `cors`. */
 export interface CorsOptions {
-  /** The origins whose pages may call, such as `"https://app.example.com"`, or `"*"` for all. */
+  /** The origins whose pages may call, such as `"https://app.example.com"` or `"https://*.preview.example.com"`, or `"*"` for all. */
   readonly origins: readonly string[] | "*";
   /** Lets those pages send cookies. For writes, the gate's `trustedOrigins` must list them too. */
   readonly credentials?: boolean;
@@ -69,7 +69,7 @@ export function cors(options: CorsOptions): Middleware {
   if (credentials && listed.includes("*")) {
     throw new TypeError('cors: origins cannot be "*" with credentials, or any site could read what its visitor can');
   }
-  const origins = listed.join() === "*" ? undefined : parseOrigins("cors: origins", listed);
+  const origins = listed.join() === "*" ? undefined : parseOriginPatterns("cors: origins", listed);
   const allowed = headerList("cors: headers", REQUEST_HEADERS, options.headers);
   const exposed = headerList("cors: exposedHeaders", RESPONSE_HEADERS, options.exposedHeaders);
   const maxAge = Math.floor(parseDuration("cors: maxAge", options.maxAge ?? "2h", { min: 0 }) / 1000);

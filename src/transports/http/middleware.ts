@@ -89,7 +89,7 @@ class HttpRequest implements Inbound {
 export function httpMiddleware(gate: Gate): Middleware {
   const core = coreOf(gate);
   return (request, response, next) => {
-    const path = routedPath(request);
+    const path = routedPath(core.rulebook, request);
     const found = findRule(core.rulebook, request, path);
     const match = found === "ambiguous" ? undefined : found;
     const admission = core.begin(new HttpRequest(request, path), match?.value);

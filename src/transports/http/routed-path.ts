@@ -8,13 +8,13 @@ type Mounted = NodeRequest & { baseUrl?: string; originalUrl?: string };
 export const pathIn = (url: string): string => url.split("?", 1)[0] as string;
 
 /** The whole path that will be routed. Express cuts a mount prefix off `url`, and earlier middleware may rewrite it. */
-export function routedPath({ url = "", baseUrl, originalUrl = url }: Mounted): string {
+export function routedPath(rulebook: Rulebook, { url = "", baseUrl, originalUrl = url }: Mounted): string {
   const original = pathIn(originalUrl);
   if (baseUrl === undefined) return original;
   const routed = baseUrl + pathIn(url);
   // At the root of a mount Express adds a slash, and Express 4 swallows one that is doubled after the prefix.
   const isAsSent = routed === original || (original === baseUrl && pathIn(url) === "/");
-  return isAsSent || !readPath(original) ? original : routed;
+  return isAsSent || !readPath(original, rulebook.allowsEncodedSlashes) ? original : routed;
 }
 
 /**
