@@ -29,7 +29,7 @@ export const mutations = [
     ],
     ["issuer of refresh tokens", "issuer: checks.issuer,", "", "test/sessions/tokens"],
     ["exp in milliseconds", "exp < 1e12", "true", TRUST],
-    ["future iat", "Math.max(iat, nbf) * 1000 > now + checks.tolerance", "false"],
+    ["future iat", 'refuseFuture("iat", iat, now, tolerance);', ""],
     ["token type", "!checks.types.includes(tokenType(header?.typ))", "false"],
     ["algorithms option", "!checks.algorithms.includes(alg)", "false"],
     ["the key's algorithm", "!key.algorithms.includes(alg)", "false"],
@@ -44,7 +44,7 @@ export const mutations = [
     ["introspection's verdict", "answer.active !== true", "false"],
   ]),
   ...within("keys/key", "test/keys/pasted", [["RSA key size", "modulusLength < 2048", "false"]]),
-  ...within("keys/parse", "test/keys/remote", [["published secrets", 'key.object.type === "public"', "true"]]),
+  ...within("keys/parse", "test/keys/remote", [["published secrets", 'object.type === "public"', "true"]]),
   ...within("keys/fetch-json", "test/keys/remote", [["discovery's issuer", "document.issuer !== issuer", "false"]]),
   ...within("gate/entry", "test/gate/cache", [
     ["expiry in the cache", "Math.min(end, Math.max(", "Math.max(0, Math.max("],
@@ -133,7 +133,7 @@ export const mutations = [
     ["an issuer's ceiling", "if (!ceiling) return verified;", "return verified;"],
     ["a ceiling on raw claims", "ceiling?.(held) ?? held", "held"],
   ]),
-  ...within("keys/parse", "test/keys/bare", [["a public key as a secret", ".some(isPublicDer)", ".some(() => false)"]]),
+  ...within("keys/secret", "test/keys/bare", [["a public key as a secret", ".some(isPublicDer)", ".some(() => false)"]]),
   ...within("policy/caller-clauses", TABLE, [
     ["clause permissions", "!roles.hasPermission(authorization, granters)", "false"],
     ["clause any_permission", "(roles.hasPermission(authorization, granters) ?", "(true ?"],
