@@ -43,6 +43,24 @@ export const mutations = [
   ...within("credentials/introspection", "test/credentials/introspection", [
     ["introspection's verdict", "answer.active !== true", "false"],
   ]),
+  ...within("keys/verify", "test/keys/by-id", [
+    ["a token's signer", "checks.signers?.includes(header?.signer as string) === false", "false"],
+  ]),
+  ...within("keys/keys-by-id", "test/keys/by-id", [
+    ["a key id's form", "!KEY_ID.test(id)", "false"],
+    ["lookups of key ids", "this.#asked.size >= FETCHES_PER_COOLDOWN", "false"],
+  ]),
+  ...within("keys/fetch-json", "test/keys/plain-http", [["plain http", "!LOOPBACK.test(url.hostname)", "false"]]),
+  ...within("credentials/jwt", "test/credentials/issuers", [
+    ["unsigned tokens", "isUnsigned && !unsigned.isOn", "false"],
+    ["no issuer, remote keys", "allowMissing && !keySet.isLocal", "false"],
+  ]),
+  ...within("sessions/families", "test/sessions/late-retry", [
+    ["late retries by option", "this.settings.allowsLateRetry && last?.sent", "last?.sent"],
+  ]),
+  ...within("options/origins", "test/transports/proxies", [
+    ["one label", "[a-z\\d_-]{1,63}(?=", "[a-z\\d_.-]*?(?=\\.preview)(?="],
+  ]),
   ...within("keys/key", "test/keys/pasted", [["RSA key size", "modulusLength < 2048", "false"]]),
   ...within("keys/parse", "test/keys/remote", [["published secrets", 'object.type === "public"', "true"]]),
   ...within("keys/fetch-json", "test/keys/remote", [["discovery's issuer", "document.issuer !== issuer", "false"]]),
@@ -133,7 +151,9 @@ export const mutations = [
     ["an issuer's ceiling", "if (!ceiling) return verified;", "return verified;"],
     ["a ceiling on raw claims", "ceiling?.(held) ?? held", "held"],
   ]),
-  ...within("keys/secret", "test/keys/bare", [["a public key as a secret", ".some(isPublicDer)", ".some(() => false)"]]),
+  ...within("keys/secret", "test/keys/bare", [
+    ["a public key as a secret", ".some(isPublicDer)", ".some(() => false)"],
+  ]),
   ...within("policy/caller-clauses", TABLE, [
     ["clause permissions", "!roles.hasPermission(authorization, granters)", "false"],
     ["clause any_permission", "(roles.hasPermission(authorization, granters) ?", "(true ?"],

@@ -28,8 +28,8 @@ export interface JwtProfile {
   audienceOf?(claims: Claims): unknown;
   /** The JWK `use` of its signature keys. */
   readonly keyUse?: string;
-  /** The option by which the user has asked for unsigned tokens to pass too. */
-  readonly unsignedBy?: string;
+  /** The option that lets unsigned tokens pass too, and whether the user has set it. */
+  readonly unsigned?: { readonly option: string; readonly isOn: boolean };
   /** Further checks of a verified token. It refuses by throwing. An unsigned token has no `key`. */
   check?(
     claims: Claims,
@@ -55,7 +55,7 @@ export function profiledJwt(
   profile: JwtProfile,
   given: Partial<JwtOptions> = options,
 ): Authenticator {
-  const { name } = profile;
+  const { name, unsigned } = profile;
   checkOptions(name, options, JWT_OPTIONS);
   const issuer = parseText(`${name}: issuer`, options.issuer);
   const aliases = parseTexts(`${name}: issuerAliases`, options.issuerAliases);
@@ -75,7 +75,7 @@ export function profiledJwt(
   };
   const mapClaims = compileClaims(name, options.claims, options.require, options.ceiling);
   const ownIssuerOf = profile.issuerOf ?? ((claims) => (claims.iss === issuer ? issuer : undefined));
-  const otherNames: unknown[] = allowMissing ? [...aliases, undefined] : aliases;
+  const otherNames: unknown[] = allowMissing ? [...aliases, undefined, ""] : aliases;
   const issuerOf = (claims: Claims) =>
     ownIssuerOf(otherNames.includes(claims.iss) ? { ...claims, iss: issuer } : claims);
   let gate: GateContext | undefined;
@@ -117,10 +117,13 @@ export function profiledJwt(
       return claims !== undefined && issuerOf(claims) !== undefined && !isServiceToken(token);
     },
     async verify(token) {
-      const { payload, key } =
-        profile.unsignedBy && peek(token, 0)?.alg === "none"
-          ? { payload: readUnsignedToken(token, checks), key: undefined }
-          : await verifyToken(token, keySet, checks);
+      const isUnsigned = unsigned !== undefined && peek(token, 0)?.alg === "none";
+      if (isUnsigned && !unsigned.isOn) {
+        throw new AuthError("ALGORITHM_MISMATCH", { cause: `it is unsigned; in development, set ${unsigned.option}` });
+      }
+      const { payload, key } = isUnsigned
+        ? { payload: readUnsignedToken(token, checks), key: undefined }
+        : await verifyToken(token, keySet, checks);
       const verifiedIssuer = ownIssuer(payload);
       // Taking it as a bearer token would undo the binding that its issuer promised (RFC 8705, RFC 9449).
       if (payload.cnf !== undefined) throw new AuthError("TOKEN_TYPE_MISMATCH", { cause: "it is bound to a key" });
@@ -139,10 +142,10 @@ export function profiledJwt(
       keySet.logTo(context.logger);
       if (allowExpired) warnOnce("dangerouslyAcceptExpiredTokens is on: tokens never expire");
       if (allowMissing) warnOnce("dangerouslyAcceptMissingIssuer is on: whatever these keys signed may pass");
-      if (profile.unsignedBy) warnOnce(`${profile.unsignedBy} is on: anyone can sign in as anyone`);
+      if (unsigned?.isOn) warnOnce(`${unsigned.option} is on: anyone can sign in as anyone`);
     },
     // A developer's emulator must do without the provider's keys.
-    check: async () => (profile.unsignedBy ? undefined : keySet.check()),
+    check: async () => (unsigned?.isOn ? undefined : keySet.check()),
     keyAge: () => keySet.age,
   };
   issuerAliases.set(authenticator.verify, aliases);

@@ -74,7 +74,7 @@ export class Admission implements Call {
   }
 
   /**
-   * Step 1: find the credential. A process that has just started or woken then waits for its revocations, and after a
+   * Step 1: find the credential. A node that is behind then waits a moment for its revocations, and after a
    * change for everyone, cached callers take turns at the steps that follow.
    */
   #authenticate(route: Route): MaybePromise<void> {

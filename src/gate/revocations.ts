@@ -1,8 +1,8 @@
 import { AuthError, describeError } from "../model/errors.js";
 import { type Follower, reuseKey } from "../model/store.js";
 import { RevocationTable } from "../stores/revocation-table.js";
+import { CatchUp } from "./catch-up.js";
 import type { Settings } from "./options.js";
-import { Pauses } from "./pauses.js";
 import { type Revocable, reasonForRevocation, revocationKeysOf } from "./revocable.js";
 
 /** What the rest of the gate does when the store announces a change. */
@@ -17,13 +17,14 @@ export class LiveRevocations {
   /** Whether the store is set to drop revocations when it is full. */
   isEvicting = false;
   readonly #table = new RevocationTable();
+  readonly #catchUp = new CatchUp();
   readonly #settings: Settings;
   readonly #following: { stop(): void };
-  readonly #ticking: NodeJS.Timeout;
-  readonly #pauses: Pauses;
+  readonly #pruning: NodeJS.Timeout;
   #currentAsOf = Number.NEGATIVE_INFINITY;
   /** The last warning of an outage that still lasts. */
   #failure: { cause: string; at: number } | undefined;
+  #hasFailedSinceCurrent = true;
   #warnedAt = Number.NEGATIVE_INFINITY;
 
   constructor(settings: Settings, reactions: Reactions) {
@@ -33,9 +34,6 @@ export class LiveRevocations {
     this.loaded = new Promise((resolve) => {
       onLoaded = resolve;
     });
-    const interval = Math.min(1000, Math.floor(maxRevocationLag / 4));
-    // A follower hears from its store every interval or two, so no shorter pause can put it behind.
-    this.#pauses = new Pauses(maxRevocationLag / 2);
     this.#following = store.revocations.follow(
       {
         revoked: (revocations) => {
@@ -50,12 +48,16 @@ export class LiveRevocations {
           this.#failure = undefined;
           onLoaded?.();
           onLoaded = undefined;
-          if (this.lag <= maxRevocationLag) this.#pauses.caughtUp();
+          this.#hasFailedSinceCurrent = false;
+          if (this.lag <= maxRevocationLag) this.#catchUp.done();
         },
         failed: (error) => {
           const [cause, at] = [describeError(error), performance.now()];
           // A freeze outlasts the deadline of whatever had been asked. An outage goes on failing.
-          if (this.#pauses.excusesFailure()) return;
+          const mayBeFreeze =
+            !this.#hasFailedSinceCurrent && this.lag > maxRevocationLag && cause.includes("no answer");
+          this.#hasFailedSinceCurrent = true;
+          if (mayBeFreeze) return;
           // What keeps an outage going may not be what began it.
           if (this.#failure && (cause === this.#failure.cause || at - this.#failure.at < NEW_CAUSE_WAIT)) return;
           this.#failure = { cause, at };
@@ -67,20 +69,14 @@ export class LiveRevocations {
         },
         held: () => this.#table.entries(),
       },
-      interval,
+      Math.min(1000, Math.floor(maxRevocationLag / 4)),
     );
-    this.#ticking = LiveRevocations.#tickWhileAlive(new WeakRef(this), interval);
+    this.#pruning = pruneWhileAlive(new WeakRef(this.#table));
   }
 
-  /** The timer holds them weakly, so that a gate which nobody closed can still be collected. */
-  static #tickWhileAlive(held: WeakRef<LiveRevocations>, interval: number): NodeJS.Timeout {
-    const timer = setInterval(() => {
-      const revocations = held.deref();
-      if (!revocations) return clearInterval(timer);
-      revocations.#pauses.note();
-      revocations.#table.prune(8);
-    }, interval);
-    return timer.unref();
+  /** Milliseconds since this node last knew that it had every revocation. */
+  get lag(): number {
+    return Math.max(performance.now() - this.#currentAsOf, 0);
   }
 
   /** What keeps this node from following the store, if anything does. */
@@ -88,14 +84,9 @@ export class LiveRevocations {
     return this.#failure?.cause;
   }
 
-  /** What to wait for, if this node is behind only because it has just started, or was frozen between requests. */
+  /** What to wait for, if this node is too far behind to decide and may be about to catch up. */
   catchUp(): Promise<void> | undefined {
-    return this.lag > this.#settings.maxRevocationLag ? this.#pauses.wait() : undefined;
-  }
-
-  /** Milliseconds since this node last knew that it had every revocation. */
-  get lag(): number {
-    return Math.max(performance.now() - this.#currentAsOf, 0);
+    return this.lag > this.#settings.maxRevocationLag ? this.#catchUp.wait() : undefined;
   }
 
   /** Throws if the credential is revoked, or if nobody can know. A known revocation holds through an outage. */
@@ -117,6 +108,13 @@ export class LiveRevocations {
 
   close(): void {
     this.#following.stop();
-    clearInterval(this.#ticking);
+    this.#catchUp.done();
+    clearInterval(this.#pruning);
   }
+}
+
+/** The timer holds the table weakly, so that a gate which nobody closed can still be collected. */
+function pruneWhileAlive(table: WeakRef<RevocationTable>): NodeJS.Timeout {
+  const timer = setInterval(() => (table.deref() ? table.deref()?.prune(8) : clearInterval(timer)), 1000);
+  return timer.unref();
 }

@@ -149,7 +149,7 @@ export class Sources {
   #unreadScheme(value: string): string | undefined {
     const scheme = /^([\w-]+) +\S/.exec(value)?.[1]?.toLowerCase();
     // Repeats arrive joined. A comma within one header is followed by `name=`.
-    if (/, [\w-]+ +[^\s=]/.test(value)) return undefined;
+    if (/,\s*[\w-]+ +[^\s=]/.test(value)) return undefined;
     return this.#explicit.some((source) => source.scheme === scheme) ? undefined : scheme;
   }
 }

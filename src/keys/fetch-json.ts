@@ -36,12 +36,12 @@ export class StatusError extends Error {
 const ACCEPT = "application/json, application/jwk-set+json, */*;q=0.1";
 
 /** Fetches a document of bounded size. Redirects are not followed, since one could lead off https. */
-export async function fetchText(
+export async function fetchBytes(
   fetch: Fetch,
   url: URL,
   maxBytes: number,
   init: RequestInit,
-): Promise<{ text: string; headers: Headers }> {
+): Promise<{ bytes: Buffer; headers: Headers }> {
   const where = url.origin + url.pathname;
   const response = await fetch(url.href, { headers: { accept: ACCEPT }, ...init, redirect: "manual" });
   if (response.status !== 200) {
@@ -55,13 +55,13 @@ export async function fetchText(
     if (size > maxBytes) throw new Error(`${where} sent more than ${maxBytes} bytes`);
     chunks.push(chunk);
   }
-  return { text: decodeText(Buffer.concat(chunks)), headers: response.headers };
+  return { bytes: Buffer.concat(chunks), headers: response.headers };
 }
 
 export async function fetchJson(fetch: Fetch, url: URL, maxBytes: number, init: RequestInit): Promise<unknown> {
-  const { text } = await fetchText(fetch, url, maxBytes, init);
+  const { bytes } = await fetchBytes(fetch, url, maxBytes, init);
   try {
-    return JSON.parse(text);
+    return JSON.parse(decodeText(bytes));
   } catch {
     throw new Error(`${url.origin}${url.pathname} did not send JSON`);
   }

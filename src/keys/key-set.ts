@@ -1,7 +1,7 @@
 import type { Standing } from "../model/authenticator.js";
 import { AuthError } from "../model/errors.js";
 import { defaultLogger, type Logger } from "../model/logger.js";
-import { parseFlag, parseFunction, toList } from "../options/parse.js";
+import { isRecord, parseFlag, parseFunction, toList } from "../options/parse.js";
 import { discoveryUrl, type Fetch, parseSecureUrl } from "./fetch-json.js";
 import type { Key } from "./key.js";
 import { isTemplate, KeysById } from "./keys-by-id.js";
@@ -50,7 +50,10 @@ export class KeySet {
       const url = discoveryUrl(`${name}: without keys, issuer`, issuer, allowHttp);
       this.#remote.push(new RemoteKeys({ ...sourceAt(url), issuer }));
     }
-    for (const input of toList(options.keys)) {
+    // The members of a JWKS, given as a list, are still a set.
+    const inputs = toList<unknown>(options.keys);
+    const isJwks = inputs.length > 1 && inputs.every((input) => isRecord(input) && "kty" in input);
+    for (const input of isJwks ? [{ keys: inputs }] : inputs) {
       const text = typeof input === "string" ? unquote(input) : input instanceof URL ? input.href : "";
       const url = /^[a-z]{2,10}:\/\//i.test(text) && parseSecureUrl(`${name}: keys`, text, allowHttp);
       if (!url) this.#addLocal(`${name}: keys`, input as KeyInput, use);
@@ -80,9 +83,9 @@ export class KeySet {
 
   /**
    * Ever later lists of keys, for one that is not at hand: after any fetch that is needed, after a fresh look, and from
-   * the id's own URL. In the end it throws if some keys could not be fetched, since the missing one may well exist.
+   * the id's own URL. It returns an error if some keys could not be fetched, since the missing one may well exist.
    */
-  async *search(id: string | undefined): AsyncGenerator<readonly Key[]> {
+  async *search(id: string | undefined): AsyncGenerator<readonly Key[], AuthError | undefined> {
     const versions = this.#remote.map((remote) => remote.version);
     for (const again of [false, true]) {
       // Keys that have only just been fetched are not fetched again.
@@ -95,8 +98,7 @@ export class KeySet {
       if (remote) yield remote.keys;
       if (remote) asked.push(remote);
     }
-    const outage = asked.map((remote) => remote.outage).find(Boolean);
-    if (outage) throw outage;
+    return asked.map((remote) => remote.outage).find(Boolean);
   }
 
   /** A quick way to ask, later, whether a key is still trusted. Local keys always are. */

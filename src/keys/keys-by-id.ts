@@ -22,6 +22,8 @@ export class KeysById {
   readonly #held = new LRUCache<string, RemoteKeys>({ max: MAX_HELD });
   /** The other ids that were asked for in this cooldown. */
   readonly #asked = new Map<string, RemoteKeys>();
+  /** Whether a key has been found, or a warning given that none was. */
+  #isExplained = false;
   #cooldownEnds = Number.NEGATIVE_INFINITY;
 
   constructor(source: RemoteKeySource) {
@@ -43,6 +45,10 @@ export class KeysById {
     const remote = this.#held.get(id) ?? this.#ask(id);
     if ((await remote.load(false)).length > 0) this.#held.set(id, remote);
     else if (!remote.outage) this.#held.delete(id);
+    if (!this.#isExplained && remote.absence) {
+      this.#source.warn({ cause: remote.absence }, "no key has been found under its id yet; check the URL in keys");
+    }
+    this.#isExplained ||= !remote.outage;
     return remote;
   }
 

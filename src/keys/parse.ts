@@ -59,19 +59,20 @@ export function parseKeys(name: string, input: KeyInput): Key[] {
 }
 
 /** Reads a fetched key set as a given one, except that a secret or private key is no secret once it is published. */
-export function readPublishedKeys(text: string, use = "sig"): Reading {
-  const document = parseJson(text);
+export function readPublishedKeys(bytes: Buffer, use = "sig"): Reading {
+  const document = parseJson(unwrap(decodeText(bytes)));
   const isJwks = isRecord(document) && Array.isArray(document.keys);
-  if (!isJwks && !/-----BEGIN |"kty"/.test(text) && !readDer(decodeBody(text))) {
-    throw new TypeError("the answer is not a JWKS, a map of certificates or a PEM");
+  let entries: Entry[];
+  try {
+    entries = entriesOf(bytes, use);
+  } catch {
+    throw new TypeError("the answer is not a JWKS, a map of certificates or a whole PEM");
   }
   const onlyPublic = (keys: Key[]) => {
     if (keys.every(({ object }) => object.type === "public")) return keys;
     throw new TypeError("it is a secret or a private key, and anyone can fetch it");
   };
-  const reading = readEntries(
-    entriesOf(text, use).map((entry) => ({ ...entry, read: () => onlyPublic(entry.read()) })),
-  );
+  const reading = readEntries(entries.map((entry) => ({ ...entry, read: () => onlyPublic(entry.read()) })));
   // An empty JWKS withdraws every key. Anything else without one is more likely an error page.
   if (isJwks || reading.keys.length > 0) return reading;
   throw new TypeError(`the answer holds no usable key: ${reading.skipped[0]?.cause}`);

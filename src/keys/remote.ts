@@ -3,7 +3,7 @@ import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import type { Logger } from "../model/logger.js";
 import { checkOptions, type Duration, parseCount, parseDuration, parseTimeout } from "../options/parse.js";
-import { discoveredEndpoint, type Fetch, fetchJson, fetchText, StatusError } from "./fetch-json.js";
+import { discoveredEndpoint, type Fetch, fetchBytes, fetchJson, StatusError } from "./fetch-json.js";
 import type { Key } from "./key.js";
 import { type Reading, readPublishedKeys, type Skipped } from "./parse.js";
 
@@ -64,6 +64,8 @@ export function warnOfSkipped(warn: Logger["warn"], { key, cause }: Skipped): vo
 
 /** One issuer's published keys. They are fetched on use, so no timer runs. */
 export class RemoteKeys {
+  /** The answer by which a key's own URL last said that there is none. */
+  absence: string | undefined;
   readonly #source: RemoteKeySource;
   /** What the last fetch skipped, which has been warned of. */
   #skipped = new Set<string>();
@@ -165,13 +167,14 @@ export class RemoteKeys {
     const metadata = issuer && (await fetchJson(fetch, url, limits.maxBytes, { signal }));
     const from = issuer ? discoveredEndpoint(metadata, issuer, "jwks_uri", allowHttp) : url;
     try {
-      const { text, headers } = await fetchText(fetch, from, limits.maxBytes, { signal });
-      const { keys, skipped } = readPublishedKeys(text, use);
+      const { bytes, headers } = await fetchBytes(fetch, from, limits.maxBytes, { signal });
+      const { keys, skipped } = readPublishedKeys(bytes, use);
       const named = keys.map((key) => ({ ...key, id: key.id ?? keyId }));
       return { keys: named, skipped, lifetime: limits.maxAge ?? freshness(headers) };
     } catch (error) {
-      if (keyId !== undefined && this.#isAbsence(error)) return { keys: [], skipped: [], lifetime: MIN_AGE };
-      throw error;
+      if (keyId === undefined || !this.#isAbsence(error)) throw error;
+      this.absence = describeError(error);
+      return { keys: [], skipped: [], lifetime: MIN_AGE };
     }
   }
 

@@ -69,9 +69,10 @@ export async function verifyToken(token: string, keySet: KeySet, checks: TokenCh
 
   let reason: Reason = "KEY_UNKNOWN";
   const tried: Key[] = [];
-  let search: AsyncGenerator<readonly Key[]> | undefined;
-  for (let keys: readonly Key[] | undefined = keySet.keysFor(kid); keys; keys = (await search.next()).value) {
-    for (const key of keys) {
+  let search: ReturnType<KeySet["search"]> | undefined;
+  let found: IteratorResult<readonly Key[], AuthError | undefined> = { value: keySet.keysFor(kid) };
+  for (; !found.done; found = await search.next()) {
+    for (const key of found.value) {
       if (tried.includes(key) || (kid !== undefined && key.id !== undefined && key.id !== kid)) continue;
       tried.push(key);
       if (!key.algorithms.includes(alg)) {
@@ -82,9 +83,11 @@ export async function verifyToken(token: string, keySet: KeySet, checks: TokenCh
       if (payload) return { payload, key };
       reason = "SIGNATURE_INVALID";
     }
-    if (kid !== undefined && tried.some((key) => key.id === kid)) throw new AuthError(reason);
+    // Even where the id is known, since an issuer may have put a new key under it.
     search ??= keySet.search(kid);
   }
+  const isKnown = kid !== undefined && tried.some((key) => key.id === kid);
+  if (found.value && !isKnown) throw found.value;
   throw new AuthError(reason, {
     cause: reason === "KEY_UNKNOWN" ? `no usable key has the id ${quote(kid)}` : undefined,
   });

@@ -34,8 +34,8 @@ export function readPath(path: string, allowSlashes = false): string[] | undefin
     if (segments.some((segment) => /[\\\p{Cc}]|%(2e|2f|5c)/iu.test(segment))) return undefined;
     if (!allowSlashes && segments.some((segment) => segment.includes("/"))) return undefined;
   }
-  // Also between encoded slashes, since a handler may make a path of its parameter.
-  return segments.some((segment) => /(^|\/)\.\.?(\/|$)/.test(segment)) ? undefined : segments;
+  // A handler may make a path of its parameter, so that may neither begin with a slash nor have dots between two.
+  return segments.some((segment) => /^\/|(^|\/)\.\.?(\/|$)/.test(segment)) ? undefined : segments;
 }
 
 /** How the most forgiving router reads segments: in any letter case, and without a trailing slash. */

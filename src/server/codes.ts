@@ -49,8 +49,9 @@ export function masked(error: unknown, keepMessages = false): AuthError | Connec
   return keepMessages || error.metadata.has(REASON_HEADER) ? error : new ConnectError(INTERNAL_MESSAGE, error.code);
 }
 
-/** Whether a request ended with a 5xx, or with a code that stands for one. */
+/** Whether a request ended with a 5xx, or with a code that stands for one. Any client can ask for a method that is missing. */
 export function isServerError(status: number | string): boolean {
+  if (status === "unimplemented") return false;
   return (typeof status === "number" ? status : (HTTP_STATUSES.get(status) ?? 500)) >= 500;
 }
 

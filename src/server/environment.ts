@@ -1,6 +1,13 @@
 import { readFileSync } from "node:fs";
 import { type Logger, parseLogger } from "../model/logger.js";
-import { checkOptions, isRecord, parseCount, parseOptionalTimeout, parseTimeout } from "../options/parse.js";
+import {
+  checkOptions,
+  isRecord,
+  parseCount,
+  parseDuration,
+  parseOptionalTimeout,
+  parseTimeout,
+} from "../options/parse.js";
 import { parseDelay, parsePort, type ServeOptions } from "./options.js";
 import type { TlsOptions } from "./ports/tls.js";
 import { similarNames } from "./similar-names.js";
@@ -12,15 +19,20 @@ const digits = (text: string) => (/^\d+$/.test(text) ? Number(text) : Number.NaN
 const text: Reader = (_name, value) => value;
 const port: Reader = (name, value) => parsePort(name, digits(value));
 const count: Reader = (name, value) => parseCount(name, digits(value));
-const checked =
+/** Go writes a duration as a sum, such as `1m30s`, and zero without a unit. */
+const duration =
   (parse: Reader): Reader =>
   (name, value) => {
-    parse(name, value);
-    return value;
+    const parts = value.match(/[\d.]+(ms|s|m|h)/g) ?? [];
+    const isSum = parts.length > 1 && parts.join("") === value;
+    const sum = () => parts.reduce((ms, part) => ms + parseDuration(name, part, { min: 0 }), 0);
+    const plain = isSum ? `${sum()}ms` : value === "0" ? "0s" : value;
+    parse(name, plain);
+    return plain;
   };
-const timeout = checked(parseTimeout);
-const optionalTimeout = checked(parseOptionalTimeout);
-const delay = checked(parseDelay);
+const timeout = duration(parseTimeout);
+const optionalTimeout = duration(parseOptionalTimeout);
+const delay = duration(parseDelay);
 
 const flag: Reader = (name, value) => {
   if (value !== "true" && value !== "false") throw new TypeError(`${name} must be true or false`);
@@ -110,7 +122,7 @@ export function settingsFromEnv(
     for (const [option, [variable, parse, alias = variable]] of Object.entries(table)) {
       const [name, other] = [variable, alias].filter((one) => textOf(one) !== "");
       if (name && other && textOf(name) !== textOf(other))
-        problems.push(`${name} and ${other} are one setting, and differ`);
+        problems.push(`${name} and ${other} are one setting; set only one`);
       try {
         if (name) settings[option] = parse(name, textOf(name));
       } catch (error) {

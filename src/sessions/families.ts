@@ -23,7 +23,7 @@ import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";
 import type { SessionSettings, SessionUser } from "./options.js";
 import { type Exchange, millisOf, readRecord } from "./record.js";
-import type { SessionToken, SessionTokens } from "./tokens.js";
+import { isForLateRetry, type SessionToken, type SessionTokens } from "./tokens.js";
 
 /** The life of sessions: each is a family of refresh tokens, of which one at a time may be used. */
 export class Families {
@@ -153,13 +153,10 @@ export class Families {
       );
     if (view.current) throw new AuthError("STORE_UNAVAILABLE", { cause: "the store went back in time" });
     const { lastExchange: last } = readRecord(view.record);
-    const sent = storeKey("refresh", secret);
-    const mayRetry = this.settings.allowsLateRetry && last?.sent === sent;
-    // A late retry replaced this token as one that never arrived.
-    const wasGivenUp = last?.replaced === sent && last.sent !== sent;
-    const pair = mayRetry
-      ? await this.#retry(token, secret, view, last, cookies)
-      : !wasGivenUp && view.successor && (await this.tokens.open(view.successor, secret));
+    const pair =
+      this.settings.allowsLateRetry && last?.sent === storeKey("refresh", secret)
+        ? await this.#retry(token, secret, view, last, cookies)
+        : view.successor && !isForLateRetry(view.successor) && (await this.tokens.open(view.successor, secret));
     if (pair) return pair;
 
     // Two parties hold this family, and nobody can tell which is the thief (RFC 9700, section 4.14.2).
@@ -210,17 +207,18 @@ export class Families {
     if (isOver || session.refreshCount >= maxRefreshes) throw new AuthError("SESSION_EXPIRED");
 
     session.refreshCount++;
+    const sent = storeKey("refresh", secret);
     const { state, issue } = this.#step(
       token.subject,
       session,
       loadClaims ? claimsJson(fresh as SessionUser) : claims,
       audiencesOf(this.settings.audience, token.id, secret),
       now,
-      this.settings.allowsLateRetry ? { sent: storeKey("refresh", secret), replaced: current } : undefined,
+      this.settings.allowsLateRetry ? { sent, replaced: current } : undefined,
     );
     const pair = await this.tokens.sign({ ...issue, startedAt: view.startedAt });
     cookies?.assertFits(pair);
-    const used = { token: current, successor: await this.tokens.seal(pair, secret, now), grace };
+    const used = { token: current, successor: await this.tokens.seal(pair, secret, now, sent !== current), grace };
     return (await store.sessions.rotate(state, used)) ? pair : undefined;
   }
 

@@ -16,6 +16,7 @@ import type { SessionSettings, SessionsOptions } from "./options.js";
 
 export const ACCESS_TYPE = "at+jwt";
 const REFRESH_TYPE = "sallyport-refresh+jwt";
+const LATE_TYPE = "late-retry";
 const MAX_TOKEN_BYTES = 64 * 1024;
 
 /** One step of a session, from which its two tokens are made. Times are in milliseconds. */
@@ -101,12 +102,15 @@ export class SessionTokens {
     return { subject: sub, id, tokenId: jti, secret: isRefresh ? jti : undefined, tenantId: tenantIn(payload) };
   }
 
-  /** Encrypts a pair for whoever holds the refresh token that it replaces. The store cannot open it. */
-  seal({ accessToken, refreshToken }: TokenPair, usedSecret: string, at: number): Promise<string> {
+  /**
+   * Encrypts a pair for whoever holds the refresh token that was sent for it. The store cannot open it. After a late
+   * retry it is filed under another token, the successor that was given up, and says so.
+   */
+  seal({ accessToken, refreshToken }: TokenPair, usedSecret: string, at: number, isLate: boolean): Promise<string> {
     return new CompactEncrypt(
       Buffer.from(JSON.stringify({ version: 1, at, by: this.#settings.clockId, accessToken, refreshToken })),
     )
-      .setProtectedHeader({ alg: "dir", enc: "A256GCM" })
+      .setProtectedHeader({ alg: "dir", enc: "A256GCM", ...(isLate && { typ: LATE_TYPE }) })
       .encrypt(sealingKey(usedSecret));
   }
 
@@ -126,6 +130,11 @@ export class SessionTokens {
     const expiresAt = timestampFromMs(exp * 1000);
     return create(TokenPairSchema, { accessToken, refreshToken, tokenType: "Bearer", expiresIn, expiresAt });
   }
+}
+
+/** Whether a sealed pair is the answer to a late retry. */
+export function isForLateRetry(sealed: string): boolean {
+  return peek(`${sealed.split(".", 1)[0]}..`, 0)?.typ === LATE_TYPE;
 }
 
 /** The secret is 256 random bits, so one labelled hash is enough to derive a key from it. */

@@ -38,11 +38,20 @@ describe.each(transports)("$name", ({ start, kinds }) => {
       [{ ...bearer(ada), cookie: `session=${bob}` }, "ada"],
       [{ ...bearer(expired), cookie: `session=${bob}` }, "TOKEN_EXPIRED"],
       [{ cookie: `session=${expired}` }, "TOKEN_EXPIRED"],
-      [{ authorization: "Basic YTpi", cookie: `session=${bob}` }, "TOKEN_MALFORMED"],
+      [{ authorization: "Basic YTpi", cookie: `session=${bob}` }, "bob"],
+      [{ authorization: 'Digest username="a", realm="b c"', cookie: `session=${bob}` }, "bob"],
+      [{ authorization: "AWS4-HMAC-SHA256 Credential=a, Signature=b", "x-token": ada }, "ada"],
+      [{ authorization: "Basic YTpi", cookie: `session=${expired}` }, "TOKEN_EXPIRED"],
+      [{ authorization: `Basic YTpi, Bearer ${ada}`, cookie: `session=${bob}` }, "TOKEN_MALFORMED"],
+      [{ authorization: `Basic YTpi,Bearer ${ada}` }, "TOKEN_MALFORMED"],
+      [{ authorization: ada, cookie: `session=${bob}` }, "TOKEN_MALFORMED"],
+      [{ authorization: "Bearer", cookie: `session=${bob}` }, "TOKEN_MALFORMED"],
       [{ authorization: "Bearer" }, "TOKEN_MALFORMED"],
       [{ "x-auth": `Token${ada}` }, "TOKEN_MALFORMED"],
       [{ "x-token": "" }, "TOKEN_MALFORMED"],
-      [{ ...bearer(ada), "x-token": ada }, "CREDENTIAL_AMBIGUOUS"],
+      [{ ...bearer(ada), "x-token": ada }, "ada"],
+      [{ authorization: ada, "x-token": ada }, "ada"],
+      [{ ...bearer(ada), "x-token": bob }, "CREDENTIAL_AMBIGUOUS"],
       [{ cookie: `session=${ada}; session=${bob}` }, "CREDENTIAL_AMBIGUOUS"],
     ];
     for (const [headers, expected] of table) expect([headers, await send(headers)]).toEqual([headers, expected]);
@@ -85,7 +94,7 @@ describe("a query parameter", () => {
       expect(await get(url, `access_token=${expired}`, { cookie: `session=${bob}` })).toBe("TOKEN_EXPIRED");
       expect(await get(url, "access_token=")).toBe("TOKEN_MALFORMED");
       expect(await get(url, `access_token=${ada}&access_token=${bob}`)).toBe("CREDENTIAL_AMBIGUOUS");
-      expect(await get(url, `access_token=${ada}`, bearer(ada))).toBe("CREDENTIAL_AMBIGUOUS");
+      expect(await get(url, `access_token=${ada}`, bearer(bob))).toBe("CREDENTIAL_AMBIGUOUS");
       expect(logger.lines).toHaveLength(4);
       expect(JSON.stringify(logger.lines)).not.toContain("eyJ");
 

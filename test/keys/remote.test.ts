@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { generateKey } from "sallyport";
-import { expect, it } from "vitest";
+import { expect, it, onTestFinished, vi } from "vitest";
 import { latch, manualClock, outcome, seconds, sign, testGate, testJwt, verdict } from "../support/issuer.js";
 import { serveHttp } from "../support/sockets.js";
 
@@ -74,6 +74,18 @@ it("looks again for an unknown key, at most once per cooldown", async () => {
   expect([await verdict(gate, tokenOf(second)), server.fetches]).toEqual(["ok", 3]);
 });
 
+it("finds a new key under an old id, and calls a wrong signature so even in an outage", async () => {
+  const { server, gate, clock } = await setUp();
+  const { kid } = first.publicJwk;
+  await gate.ready();
+  server.body = { keys: [{ ...second.publicJwk, kid }] };
+  expect(await verdict(gate, sign({}, { privateKey: second.privateKey, kid }))).toBe("ok");
+  expect([await verdict(gate, tokenOf(first)), server.fetches]).toEqual(["SIGNATURE_INVALID", 2]);
+  server.status = 500;
+  clock.advance(5000);
+  expect([await verdict(gate, tokenOf(first)), server.fetches]).toEqual(["SIGNATURE_INVALID", 3]);
+});
+
 it("fetches only once for an unknown key on the very first call", async () => {
   const { server, gate } = await setUp();
   expect([await verdict(gate, tokenOf(second)), server.fetches]).toEqual(["KEY_UNKNOWN", 1]);
@@ -94,18 +106,52 @@ it("does not hold known keys up while it looks for an unknown one", async () => 
 it.each([
   [{ "cache-control": "public, max-age=120" }, 2 * MINUTE],
   [{ "cache-control": "max-age=120", age: "60" }, MINUTE],
-  [{ "cache-control": "no-store" }, 1000],
+  [{ "cache-control": "no-store" }, MINUTE],
+  [{ "cache-control": "no-cache" }, MINUTE],
+  [{ "cache-control": "max-age=0" }, MINUTE],
   [{ "cache-control": "max-age=9999999" }, 1440 * MINUTE],
   [{}, 10 * MINUTE],
-])("with %j, a cached caller falls with its key after %d ms", async (headers, lifetime) => {
-  const { server, gate, clock } = await setUp({ headers });
+  [{ "cache-control": "no-cache" }, 20 * MINUTE, "20m"],
+  [{ "cache-control": "max-age=3600" }, 5000, "5s"],
+])("with %j, a cached caller falls with its key after %d ms", async (headers, lifetime, maxAge) => {
+  const { server, gate, clock } = await setUp({ headers }, () => ({ remoteKeys: { maxAge } }));
   const token = await tokenOf(first);
   expect(await verdict(gate, token)).toBe("ok");
   server.body = { keys: [second.publicJwk] };
   clock.advance(lifetime * 0.8);
   expect([await verdict(gate, token), server.fetches]).toEqual(["ok", 1]);
   clock.advance(lifetime * 0.2);
+  await expect.poll(() => verdict(gate, token), { interval: 5 }).toBe("KEY_UNKNOWN");
+});
+
+it("keeps no call with a known key waiting for a routine refresh", async () => {
+  const { server, gate, clock } = await setUp({}, () => ({ remoteKeys: { timeout: "1h" } }));
+  const [cached, fresh] = [await tokenOf(first), await tokenOf(first, { jti: "new" })];
+  await verdict(gate, cached);
+  Object.assign(server, { wait: latch().opened });
+  clock.advance(30 * MINUTE);
+  vi.useFakeTimers({ toFake: ["setTimeout"] });
+  onTestFinished(() => vi.useRealTimers());
+  expect([await verdict(gate, cached), await verdict(gate, fresh)]).toEqual(["ok", "ok"]);
+  vi.useRealTimers();
+  await expect.poll(() => server.fetches).toBe(2);
+});
+
+it("waits for the keys after an idle time past maxStale, and does not use the old ones", async () => {
+  const { server, gate, clock } = await setUp();
+  const token = await tokenOf(first);
+  await verdict(gate, token);
+  server.body = { keys: [second.publicJwk] };
+  clock.advance(70 * MINUTE);
   expect(await verdict(gate, token)).toBe("KEY_UNKNOWN");
+});
+
+it("asks for the media type that Kubernetes insists on", async () => {
+  const url = await serveHttp(({ headers }, response) => {
+    const isAsked = headers.accept.split(", ").includes("application/jwk-set+json");
+    response.writeHead(isAsked ? 200 : 406).end(JSON.stringify({ keys: [first.publicJwk] }));
+  });
+  expect(await verdict(testGate({ authenticators: [testJwt({ keys: url })] }), tokenOf(first))).toBe("ok");
 });
 
 it("drops a cached caller as soon as any fetch shows that its key is gone", async () => {

@@ -151,7 +151,7 @@ it.each([
   [{ origins: undefined }, "origins is required"],
   [{ origins: origin }, "origins must be a list"],
   [{ origins: [`${origin}/`] }, "is not an origin"],
-  [{ origins: ["https://*.app.test"] }, "is not an origin"],
+  [{ origins: ["https://*.test"] }, "is not an origin"],
   [{ origins: ["null"] }, "is not an origin"],
   [{ credentials: "false" }, "credentials"],
   [{ headers: ["a\r\nb"] }, "headers"],

@@ -76,8 +76,14 @@ export const scenarios = [
   ],
   [
     "optional, another scheme",
-    { rule: { optional: true }, headers: { authorization: "Basic YTpi" } },
+    { rule: { optional: true }, headers: { authorization: "Token YTpi" } },
     unauthenticated("TOKEN_MALFORMED"),
+  ],
+  ["optional, a proxy's Basic", { rule: { optional: true }, headers: { authorization: "Basic YTpi" } }, ok("")],
+  [
+    "a proxy's Basic alone",
+    { rule: anyone, headers: { authorization: "Basic YTpi" } },
+    unauthenticated("CREDENTIAL_MISSING"),
   ],
   ["no credential", { rule: anyone }, unauthenticated("CREDENTIAL_MISSING")],
   [

@@ -56,7 +56,7 @@ function firebaseTokens(name: string, options: FirebaseOptions, base: string, de
       profile: {
         issuerOf: ({ iss }) => (iss === issuer ? ID_TOKEN_ISSUER + projectId : undefined),
         audienceOf: ({ aud }) => (typeof aud === "string" ? aud : undefined),
-        unsignedBy: isEmulated ? EMULATOR : undefined,
+        unsigned: { option: EMULATOR, isOn: isEmulated },
         check(claims, { token, key, now, tolerance }) {
           const { sub, iat, auth_time: authTime } = claims;
           if (key && !peek(token, 0)?.kid) throw new AuthError("TOKEN_MALFORMED", { cause: 'the header has no "kid"' });

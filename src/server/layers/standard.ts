@@ -26,6 +26,8 @@ export function requestIds(options: { readonly generate?: () => string } = {}): 
         if (!generate || isRequestId(id)) return;
         id = generate();
         if (isRequestId(id)) return;
+        // It may be an async function's promise, whose rejection would end the process.
+        Promise.resolve(id).catch(() => {});
         throw new TypeError("requestIds: generate must return 1 to 128 letters, digits or any of _ . : = + / -");
       } finally {
         // A generator's failure is logged, and its request still gets an id.

@@ -6,22 +6,19 @@ import { reportEnding } from "../layers/on-http.js";
 
 const MESSAGE = "no such method";
 
-/** Whether a request says that it is a call of gRPC, gRPC-Web or Connect. */
-export function isRpc(request: NodeRequest): boolean {
+/** Whether a request says that it is a call of gRPC, gRPC-Web or Connect, or is a POST to one of `services`. */
+export function isRpc(request: NodeRequest, services: ReadonlySet<string>): boolean {
+  const service = /^\/([\w.]+)\/\w+$/.exec(pathOfRequest(request))?.[1];
+  if (!service) return false;
   const { headers, method, url = "" } = request;
-  const isMarked =
-    method === "GET"
-      ? /[?&]connect=v1(&|$)/.test(url)
-      : method === "POST" &&
-        ("connect-protocol-version" in headers ||
-          /^application\/(grpc|connect\+|proto(;|$))/i.test(headers["content-type"] ?? ""));
-  return isMarked && /^\/[\w.]+\/\w+$/.test(pathOfRequest(request));
+  if (method !== "POST") return method === "GET" && /[?&]connect=v1(&|$)/.test(url);
+  const hasRpcType = /^application\/(grpc|connect\+|proto(;|$))/i.test(headers["content-type"] ?? "");
+  return hasRpcType || "connect-protocol-version" in headers || services.has(service);
 }
 
 /** Answers `unimplemented` in the request's protocol. Like grpc-js, it asks for no credential. */
 export function answerUnknownRpc(request: NodeRequest, response: NodeResponse): void {
   reportEnding(response, "unimplemented");
-  request.resume();
   const [grpc, web] = /^application\/grpc(-web)?/i.exec(request.headers["content-type"] ?? "") ?? [];
   // Connect's streaming clients go by the status alone, and take 404 for this code.
   if (!grpc) return void sendErrorBody(response, 404, { code: "unimplemented", message: MESSAGE });

@@ -15,6 +15,8 @@ import { ANSWER_TOO_SLOW, LINGER } from "./port.js";
 export class WebRequest implements InFlight {
   /** Dropped once it has closed, since Connect's abort reason holds this object until a full collection. */
   response: NodeResponse | undefined;
+  /** What its path names, which middleware may change. */
+  method: DescMethod | undefined;
   /** Set while it is an RPC stream. */
   streamedAt: number | undefined;
   /** Set once an RPC's handler has been reached. */
@@ -35,20 +37,25 @@ export class WebRequest implements InFlight {
     return this.#controller.signal;
   }
 
-  /** Ends the request unless it is answered in time. Server-sent events are spared, as the caller spares RPC streams. */
+  /** Whether it was ended by its write timeout or a shutdown, so that no handler may start. */
+  get isEnded(): boolean {
+    return this.#refusal !== undefined;
+  }
+
+  /** Ends the request unless it is answered in time, or is a stream. */
   limitWriting(timeout: number): void {
     // Until a header has been set, HTTP/1.1 does not keep those that `writeHead` is given for `getHeader` to find.
     this.response?.setHeader("content-type", "");
     this.response?.removeHeader("content-type");
     this.#writing = setTimeout(() => {
-      const { response } = this;
-      if (!response || this.#isEventStream()) return;
-      reportEnding(response, this.#isRpc ? "deadline_exceeded" : 504);
+      const { response, method } = this;
+      if (!response || (method ? method.methodKind !== "unary" : this.#isEventStream())) return;
+      reportEnding(response, method ? "deadline_exceeded" : 504);
       this.#refusal = new ConnectError(ANSWER_TOO_SLOW, Code.DeadlineExceeded);
       this.#interrupt?.(this.#refusal);
       // A plain handler may yet write, which would throw had we answered in its place. And a client may not be reading.
       const cut = () => response.destroy("stream" in response ? new Error(ANSWER_TOO_SLOW) : undefined);
-      if (this.#isRpc) this.#writing = setTimeout(cut, LINGER).unref();
+      if (method) this.#writing = setTimeout(cut, LINGER).unref();
       else cut();
     }, timeout).unref();
   }
@@ -82,8 +89,12 @@ export class WebRequest implements InFlight {
     });
   }
 
+  /** The reason is of the kind that Connect's adapter gives: a `ConnectError` for a reset, and else an `AbortError`. */
   #cancel(): void {
-    this.#controller?.abort(new ConnectError("the client left", Code.Canceled));
+    const request = this.response?.req;
+    const isReset = request && "stream" in request && request.stream.rstCode;
+    const code = isReset ? Code.Canceled : request?.errored ? Code.Aborted : undefined;
+    this.#controller?.abort(code && new ConnectError("the client left", code));
   }
 
   #isEventStream(): boolean {

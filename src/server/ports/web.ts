@@ -37,11 +37,11 @@ function limitReading(
   request: NodeRequest,
   response: NodeResponse,
   timeout: number,
-  isStream: boolean,
+  tracked: WebRequest,
 ): NodeJS.Timeout {
   const timer = setTimeout(() => {
     if (hasArrived(request)) return;
-    if (isStream && !response.writableEnded) timer.refresh();
+    if (tracked.method && streamsInput(tracked.method) && !response.writableEnded) timer.refresh();
     else if ("stream" in request) request.stream.destroy(new Error("the request took too long to arrive"));
     else request.socket.destroy();
   }, timeout).unref();
@@ -82,14 +82,16 @@ function closeWithSocket({ socket }: NodeRequest, response: NodeResponse): void 
 /** Connect and plain HTTP, over HTTP/1.1 and HTTP/2. */
 export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList): Protocols {
   const handlers = rpcHandlers(site.stack.routes(wrapMethods(site.routes, interruptible)), limits.maxMessageBytes);
+  const services = new Set([...handlers.values()].map(({ service }) => service.typeName));
   let closing = false;
 
   function dispatch(request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
     const handler = handlers.get(withoutQuery(request.url ?? ""));
     const notFound = () => sendErrorBody(response, 404, { code: "not_found", message: "no such route" });
+    tracked.method = handler?.method;
     if (handler) answerRpc(handler, request, response, tracked);
-    else if (isRpc(request) && !site.hasRoute(request)) answerUnknownRpc(request, response);
-    else site.router(request, response, notFound);
+    else if (isRpc(request, services) && !site.hasRoute(request)) answerUnknownRpc(request, response);
+    else if (!tracked.isEnded) site.router(request, response, notFound);
   }
 
   function runFrom(index: number, request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
@@ -106,7 +108,8 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
     const tracked = new WebRequest(response);
     const leave = inFlight.add(tracked);
     const method = handlers.get(pathOfRequest(request))?.method;
-    const reading = limitReading(request, response, limits.readTimeout, method !== undefined && streamsInput(method));
+    tracked.method = method;
+    const reading = limitReading(request, response, limits.readTimeout, tracked);
     listenOnce(response, "close", () => {
       leave();
       tracked.closed();
@@ -115,8 +118,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
       else listenOnce(request, "close", () => clearTimeout(reading));
       if (closing) http1.closeIdleConnections();
     });
-    if (limits.writeTimeout > 0 && (!method || method.methodKind === "unary"))
-      tracked.limitWriting(limits.writeTimeout);
+    if (limits.writeTimeout > 0) tracked.limitWriting(limits.writeTimeout);
     if (!response.socket) closeWithSocket(request, response);
     if (method && "stream" in request) {
       const { stream } = request;

@@ -4,7 +4,7 @@ import type { UniversalHandler, UniversalServerRequest, UniversalServerResponse 
 import type { Admission } from "../../gate/admission.js";
 import { AuthError } from "../../model/errors.js";
 import { HANDLED_HEADER } from "../../model/wire.js";
-import { errorInfo, RPC_CODES, refusalHeaders } from "../refusal.js";
+import { errorInfo, PROTOCOL_HEADER, RPC_CODES, refusalHeaders } from "../refusal.js";
 
 export function toConnectError(error: AuthError, handled: boolean): ConnectError {
   const converted = new ConnectError(error.message, RPC_CODES[error.code], refusalHeaders(error, handled));
@@ -18,6 +18,10 @@ export function fromHandler(error: unknown, admission?: Admission): unknown {
   if (!(error instanceof ConnectError)) return error;
   const fault = admission?.passOn(error.code, (name) => error.metadata.get(name));
   error.metadata.delete(HANDLED_HEADER);
+  // Connect's clients put a response's own headers there. Sent on, they garble the answer, or make Node throw.
+  if (error.metadata.has("content-type") || error.metadata.has("connection")) {
+    for (const name of [...error.metadata.keys()]) if (PROTOCOL_HEADER.test(name)) error.metadata.delete(name);
+  }
   return fault ? toConnectError(fault, true) : error;
 }
 

@@ -3,15 +3,12 @@ import type { ConnectError } from "@connectrpc/connect";
 import { Metadata, type StatusObject, status } from "@grpc/grpc-js";
 import { StatusSchema } from "../../../gen/google/rpc/status_pb.js";
 import { AuthError } from "../../model/errors.js";
-import { errorInfo, RPC_CODES, refusalHeaders } from "../refusal.js";
-
-/** Fields that belong to the protocol, which an error from another call may have brought along. */
-const RESERVED = /^(grpc-|connect-|content-|trailer|te$|date$|connection$|keep-alive$|transfer-encoding$)/;
+import { errorInfo, PROTOCOL_HEADER, RPC_CODES, refusalHeaders } from "../refusal.js";
 
 export function toMetadata(headers: Iterable<[string, string]>): Metadata {
   const metadata = new Metadata();
   for (const [name, value] of headers) {
-    if (RESERVED.test(name)) continue;
+    if (PROTOCOL_HEADER.test(name)) continue;
     if (!name.endsWith("-bin")) metadata.add(name, value);
     else for (const part of value.split(",")) metadata.add(name, Buffer.from(part.trim(), "base64"));
   }
