@@ -59,7 +59,7 @@ export const mutations = [
     ["late retries by option", "this.settings.allowsLateRetry && last?.sent", "last?.sent"],
   ]),
   ...within("options/origins", "test/transports/proxies", [
-    ["one label", "[a-z\\d_-]{1,63}(?=", "[a-z\\d_.-]*?(?=\\.preview)(?="],
+    ["one label", "[a-z\\d_-]{1,63}(?=", "[a-z\\d_.-]+(?=.preview|.localhost)(?="],
   ]),
   ...within("keys/key", "test/keys/pasted", [["RSA key size", "modulusLength < 2048", "false"]]),
   ...within("keys/parse", "test/keys/remote", [["published secrets", 'object.type === "public"', "true"]]),

@@ -54,8 +54,7 @@ export class LiveRevocations {
         failed: (error) => {
           const [cause, at] = [describeError(error), performance.now()];
           // A freeze outlasts the deadline of whatever had been asked. An outage goes on failing.
-          const mayBeFreeze =
-            !this.#hasFailedSinceCurrent && this.lag > maxRevocationLag && cause.includes("no answer");
+          const mayBeFreeze = !this.#hasFailedSinceCurrent && cause.includes("no answer");
           this.#hasFailedSinceCurrent = true;
           if (mayBeFreeze) return;
           // What keeps an outage going may not be what began it.
