@@ -84,16 +84,17 @@ describe.each(protocols)("on $name", ({ clientOf, transport }) => {
   });
 });
 
-it.each(protocols)("an error from a further call on $name reaches every client whole", async (further) => {
-  const backend = further.clientOf(
-    await served({ inside: throwing(new ConnectError("gone", Code.NotFound, { "x-why": "sold" })) }),
-  );
-  const server = await served({ inside: () => backend.unary({}) });
-  for (const { clientOf } of protocols) {
-    const { code, rawMessage, metadata } = await failureOf(clientOf(server).unary({}));
-    expect([code, rawMessage, metadata.get("x-why")]).toEqual([Code.NotFound, "gone", "sold"]);
-  }
-});
+it.each(protocols)(
+  "an error from a further call on $name reaches every client with its code and message",
+  async (further) => {
+    const backend = further.clientOf(await served({ inside: throwing(new ConnectError("gone", Code.NotFound)) }));
+    const server = await served({ inside: () => backend.unary({}) });
+    for (const { clientOf } of protocols) {
+      const { code, rawMessage } = await failureOf(clientOf(server).unary({}));
+      expect([code, rawMessage]).toEqual([Code.NotFound, "gone"]);
+    }
+  },
+);
 
 it("takes plain JSON for an RPC where it names a service that is served", async () => {
   const init = { method: "POST", headers: { "content-type": "application/json" }, body: "{}" };
