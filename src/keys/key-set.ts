@@ -95,8 +95,9 @@ export class KeySet {
     const asked = [...this.#remote];
     for (const byId of this.#byId) {
       const remote = await byId.load(id);
-      if (remote) yield remote.keys;
-      if (remote) asked.push(remote);
+      if (!remote) continue;
+      asked.push(remote);
+      yield remote.keys;
     }
     return asked.map((remote) => remote.outage).find(Boolean);
   }

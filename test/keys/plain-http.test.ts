@@ -2,6 +2,7 @@
 import { createSessions, introspection, keycloak, trustedServices } from "sallyport";
 import { expect, it } from "vitest";
 import { audience, key, recordingLogger, sign, testGate, testJwt, verdict } from "../support/issuer.js";
+import { runExample } from "../support/manual.js";
 
 const inner = "http://keycloak:8080/realms/shop";
 const serving = (issuer) => async (url) =>
@@ -27,6 +28,19 @@ it.each([
   });
   expect(await verdict(gate, sign({ iss: issuer, typ: "Bearer" }))).toBe("ok");
   expect(logger.lines).toMatchObject([{ level: "warn", message: expect.stringContaining("dangerouslyAllowHttp") }]);
+});
+
+it("accepts a realm's tokens under both of its names, by the manual's example for Compose", async () => {
+  const scope = { keycloak: (options) => keycloak({ ...options, fetch: serving() }) };
+  const { authenticator } = await runExample("providers", "Keycloak in Compose or a cluster", scope);
+  const gate = testGate({ authenticators: [authenticator] });
+  const from = (host) =>
+    verdict(gate, sign({ iss: `http://${host}:8080/realms/example`, aud: "orders-api", typ: "Bearer" }));
+  expect([await from("localhost"), await from("keycloak"), await from("other")]).toEqual([
+    "ok",
+    "ok",
+    "ISSUER_MISMATCH",
+  ]);
 });
 
 it("names the option when discovery leads to plain http", async () => {
