@@ -1,7 +1,7 @@
 // Type-checks the examples and every `ts` block of the manual, and checks the manual's links to files.
 // Each block is a module of its own. A comment just before it, `<!-- given: declare const a: string; -->`, is put in
-// front of it, and `./gen/` is the example's generated code.
-import { spawnSync } from "node:child_process";
+// front of it, and `./gen/` and `./ts-proto/` are the example's generated code.
+import { execFileSync, spawnSync } from "node:child_process";
 import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 
@@ -10,6 +10,9 @@ const markdownIn = (dir) => readdirSync(dir).flatMap((name) => (name.endsWith(".
 rmSync(out, { recursive: true, force: true });
 mkdirSync(out);
 cpSync("examples/shop/gen", join(out, "gen"), { recursive: true });
+const opt = "outputServices=grpc-js,outputServices=generic-definitions,importSuffix=.js";
+const template = { version: "v2", plugins: [{ local: "protoc-gen-ts_proto", out: join(out, "ts-proto"), opt }] };
+execFileSync("buf", ["generate", "examples/shop/proto", "--template", JSON.stringify(template)]);
 
 let samples = 0;
 let failed = false;
@@ -27,7 +30,7 @@ for (const page of [...markdownIn("."), ...markdownIn("docs")]) {
   }
 }
 
-const compilerOptions = { noUnusedLocals: false, noUnusedParameters: false };
+const compilerOptions = { noUnusedLocals: false, noUnusedParameters: false, experimentalDecorators: true };
 const config = { extends: "../examples/tsconfig.json", compilerOptions, include: ["*.ts", "../examples"] };
 writeFileSync(join(out, "tsconfig.json"), JSON.stringify(config));
 if (spawnSync("tsc", ["-p", out], { stdio: "inherit" }).status !== 0 || failed) process.exit(1);

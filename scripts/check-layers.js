@@ -33,6 +33,7 @@ const PEERS = {
   "@grpc/": ["transports/grpc", "server"],
   "@connectrpc/": ["transports/connect", "client", "server"],
   "@opentelemetry/": [],
+  fastify: [],
   ioredis: [],
   pg: [],
   pino: ["server"],

@@ -1,7 +1,6 @@
 import { createReadStream } from "node:fs";
 import { getSystemErrorMap } from "node:util";
-import { decodeText } from "../keys/text.js";
-import { isRecord } from "../options/parse.js";
+import { toJsonObject, toText } from "../options/text.js";
 
 export type Stdin = AsyncIterable<Uint8Array> & { readonly isTTY?: boolean };
 
@@ -11,32 +10,6 @@ const MAX_DEPTH = 64;
 /** Why a file operation failed. Node's own message holds the path, which may be a secret given in place of one. */
 export function fileProblem(error: unknown): string {
   return getSystemErrorMap().get((error as NodeJS.ErrnoException).errno ?? 0)?.[1] ?? "the name is not usable";
-}
-
-/** Decodes UTF-8 or UTF-16. A code page cannot be told from its bytes, and a guess would change a name or a secret. */
-export function toText(name: string, bytes: Uint8Array): string {
-  const text = decodeText(bytes);
-  const at = text.search(/[\0\ufffd]/);
-  if (at >= 0) throw new TypeError(`${name} is not UTF-8 or UTF-16 at line ${lineOf(text, at)}; save it as UTF-8`);
-  return text.trim();
-}
-
-const lineOf = (text: string, offset: number) => text.slice(0, offset).split(/\r\n?|\n/).length;
-
-export function toJsonObject(name: string, text: string): Record<string, unknown> {
-  let value: unknown;
-  try {
-    value = JSON.parse(text);
-  } catch (error) {
-    // The parser's own message quotes the text.
-    const at = /at position (\d+)/.exec((error as Error).message)?.[1];
-    const where = at ? ` at line ${lineOf(text, Number(at))}` : "";
-    throw new TypeError(
-      `${name} is not valid JSON${where}; JSON has double quotes, no comments and no trailing commas`,
-    );
-  }
-  if (!isRecord(value)) throw new TypeError(`${name} must hold a JSON object`);
-  return value;
 }
 
 /** Whether parsing may have rounded a number in this JSON value. It refuses one that is too deep to print. */

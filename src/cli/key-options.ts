@@ -1,8 +1,9 @@
 import { readKeys as checkKeys, type KeyInput } from "../keys/parse.js";
 import type { Secret } from "../keys/secret.js";
 import { readDer, unquote } from "../keys/text.js";
+import { toJsonObject, toText } from "../options/text.js";
 import type { Arguments, Command } from "./command.js";
-import { type Input, toJsonObject, toText } from "./input.js";
+import type { Input } from "./input.js";
 
 /** No option takes a secret itself: other users of a machine can read a command line, and shells remember it. */
 export const SECRET_OPTIONS: Command["options"] = {

@@ -1,10 +1,10 @@
 import { type DescMethod, type DescService, type JsonValue, toJson } from "@bufbuild/protobuf";
 import { RuleSchema } from "../../gen/sallyport/v1/rule_pb.js";
 import type { PolicyContext } from "../policy/clause.js";
+import { DESCRIPTOR_SET, readServices } from "../policy/descriptor-set.js";
 import { RoleTable } from "../policy/roles.js";
 import { describeMethod, pathOf, type Route, Rulebook } from "../policy/rulebook.js";
 import { type Command, columns, EXIT } from "./command.js";
-import { DESCRIPTOR_SET, readServices } from "./descriptor-set.js";
 import { ruleText } from "./rule-text.js";
 
 const MAX_SET_BYTES = 64 * 1024 * 1024;

@@ -1,5 +1,6 @@
 import { ambient, type Call, detached, type Inbound, REQUEST_ID_HEADER, toRequestId } from "../model/call.js";
 import { type Caller, expiryOf } from "../model/caller.js";
+import { withChallenge } from "../model/challenge.js";
 import { andThen, type MaybePromise, orElse } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
 import type { Clause } from "../policy/clause.js";
@@ -8,7 +9,6 @@ import type { Route } from "../policy/rulebook.js";
 import { clientAddress } from "./client-address.js";
 import type { Lookup } from "./credential-cache.js";
 import { refuseCrossOrigin } from "./csrf.js";
-import { downstreamRefusal } from "./downstream.js";
 import { type Entry, expiresAt, isOutdatedByEveryone } from "./entry.js";
 import type { Admitted, Outcome } from "./open-stream.js";
 import type { Pipeline } from "./pipeline.js";
@@ -26,6 +26,8 @@ export class Admission implements Call {
   caller: Caller | undefined;
   /** The version that the decision holds for. */
   asOf: number;
+  /** Set for a response that was only slow, and is not ended by its credential's expiry. */
+  isDownload = false;
   readonly #gate: Pipeline;
   #isStream = false;
   /** The latest message, which the rule is applied to again after a change. */
@@ -148,7 +150,7 @@ export class Admission implements Call {
   watch(end: (refusal: AuthError) => void): () => void {
     if (!this.caller) return () => {};
     // Before it counts as a stream, which may be let outlive its credential.
-    this.checkStillValid(true);
+    if (!this.isDownload) this.checkStillValid(true);
     this.#isStream = true;
     return this.#gate.streams.add(this as Admitted, end);
   }
@@ -160,7 +162,7 @@ export class Admission implements Call {
     try {
       const end = expiresAt(entry) + (tolerant ? entry.verifier.tolerance : 0);
       // Only a stream that hears of revocations may outlive its credential, since they are not kept much longer.
-      if (entry.verifier.now() >= end && !(this.#isStream && this.route?.rule.outliveExpiry))
+      if (entry.verifier.now() >= end && !(this.#isStream && (this.isDownload || this.route?.rule.outliveExpiry)))
         throw expiryOf(entry.verified, entry.verifier.now(), entry.verifier.tolerance);
       this.#assertNotWithdrawn(entry);
       return undefined;
@@ -202,22 +204,19 @@ export class Admission implements Call {
     return outcome;
   }
 
-  /** What to send in place of a handler's error, if that is a further gate's refusal which the client must not get. */
-  passOn(code: number, header: (name: string) => string | null | undefined): AuthError | undefined {
-    const refusal = downstreamRefusal(code, header);
-    return refusal && this.refuse(refusal);
-  }
-
   /** Runs handler code with this call as the current one. */
   run<T>(work: () => T): T {
     return this.#gate.settings.ambient ? ambient.run(this, work) : work();
   }
 
   refuse(error: unknown, started?: number): AuthError {
-    const refusal = asAuthError(error, "CALLBACK_FAILED");
-    this.#refusal = refusal;
-    this.#report("refused", refusal, started);
-    return refusal;
+    this.#refusal = this.withChallenge(asAuthError(error, "CALLBACK_FAILED"));
+    this.#report("refused", this.#refusal, started);
+    return this.#refusal;
+  }
+
+  withChallenge(refusal: AuthError): AuthError {
+    return withChallenge(refusal, this.#gate.settings.resource, this.route?.rule.scopes);
   }
 
   #assertNotWithdrawn(entry: Entry): void {

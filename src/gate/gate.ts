@@ -1,5 +1,6 @@
 import { ambient, inboundFromHeaders } from "../model/call.js";
 import type { Caller } from "../model/caller.js";
+import { withChallenge } from "../model/challenge.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
 import { type Duration, parseText, parseTimeout } from "../options/parse.js";
@@ -70,18 +71,18 @@ export function coreOf(gate: Gate): Core {
 /** Creates a gate. Bad options and bad rules throw a `TypeError`. */
 export function createGate(options: GateOptions): Gate {
   const core = new Core(options);
-  const { policy, authenticators, store, audit } = core.settings;
+  const { policy, authenticators, store, audit, resource } = core.settings;
   const anyCaller = { name: "", source: "", ...compileRule({ authenticated: true }, policy, anyShape) };
 
   async function evaluate(caller: Caller | undefined, init: RuleInit, message?: object): Promise<void> {
-    const { anonymous, onCall, onMessage } = compileRule(init, policy, anyShape);
+    const { rule, anonymous, onCall, onMessage } = compileRule(init, policy, anyShape);
     if (!caller && anonymous) return;
-    if (!caller) throw new AuthError("CREDENTIAL_MISSING");
     try {
+      if (!caller) throw new AuthError("CREDENTIAL_MISSING");
       const failure = await firstFailure([...onCall, ...onMessage], caller, message);
       if (failure) throw denialOf(failure);
     } catch (error) {
-      throw asAuthError(error, "CALLBACK_FAILED");
+      throw withChallenge(asAuthError(error, "CALLBACK_FAILED"), resource, rule.scopes);
     }
   }
 

@@ -23,6 +23,7 @@ import { type GroupOptions, groupEnricher } from "../policy/groups.js";
 import { type RoleDefinition, RoleTable } from "../policy/roles.js";
 import type { RuleInit } from "../policy/rule.js";
 import { memoryStore } from "../stores/memory.js";
+import { parseResource, type Resource, type ResourceOptions } from "./resource.js";
 
 /** Options of `createGate`. */
 export interface GateOptions {
@@ -52,6 +53,8 @@ export interface GateOptions {
   readonly trustedProxies?: readonly string[];
   /** Allows `%2F` inside a `:parameter`. Nothing behind the gate may decode a path before it routes it. */
   readonly allowEncodedSlashes?: boolean;
+  /** Tells OAuth clients, such as those of MCP, where to get a token and with which scopes. */
+  readonly resource?: ResourceOptions;
   /** `false` turns `currentCaller()` off and saves its cost. */
   readonly ambient?: boolean;
   /** How many callers are kept, by default 100,000, and how long a lookup for one is believed, by default `"1m"`. */
@@ -78,6 +81,7 @@ export interface Settings extends GateContext {
   readonly trustedOrigins: AllowedOrigins;
   readonly allowEncodedSlashes: boolean;
   readonly isProxy: ((address: string, hop: number) => boolean) | undefined;
+  readonly resource: Resource | undefined;
   readonly ambient: boolean;
   readonly cacheMax: number;
   readonly cacheTtl: number;
@@ -102,6 +106,7 @@ const OPTIONS: (keyof GateOptions)[] = [
   "trustedOrigins",
   "trustedProxies",
   "allowEncodedSlashes",
+  "resource",
   "ambient",
   "cache",
   "maxTokenBytes",
@@ -154,6 +159,7 @@ export function parseSettings(options: GateOptions): Settings {
     trustedOrigins: parseOriginPatterns("trustedOrigins", options.trustedOrigins),
     isProxy: parseProxies(options.trustedProxies),
     allowEncodedSlashes: parseFlag("allowEncodedSlashes", options.allowEncodedSlashes),
+    resource: options.resource === undefined ? undefined : parseResource(options.resource),
     ambient: parseFlag("ambient", options.ambient, true),
     cacheMax: parseCount("cache.max", cache.max ?? 100_000),
     cacheTtl: parseDuration("cache.ttl", cache.ttl ?? "1m", { min: 0 }),

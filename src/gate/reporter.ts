@@ -60,9 +60,9 @@ export class Reporter {
     this.record({ type, outcome: outcome === "shadow" ? "shadow" : "failure", who, call, reason });
   }
 
-  /** For what a client sent and the gate ignores. `message` must be one of a few fixed texts. */
-  warnOnce(message: string): void {
-    if (this.#isDue(message, Number.MAX_VALUE)) this.#settings.logger.warn({}, message);
+  /** For what the gate ignores. Each `message` is kept, so none may hold a client's text. */
+  warnOnce(message: string, fields: Record<string, string> = {}): void {
+    if (this.#isDue(message, Number.MAX_VALUE)) this.#settings.logger.warn(fields, message);
   }
 
   #isDue(subject: string, interval: number): boolean {

@@ -1,5 +1,5 @@
 import { mismatch } from "../model/causes.js";
-import { decodeText } from "./text.js";
+import { decodeText } from "../options/text.js";
 
 /** A `fetch`, or something that stands in for it to add a proxy or a private CA. */
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>;

@@ -2,10 +2,11 @@ import { KeyObject, type webcrypto } from "node:crypto";
 import { types } from "node:util";
 import { quote } from "../model/causes.js";
 import { isRecord } from "../options/parse.js";
+import { decodeText } from "../options/text.js";
 import { readJwk, whyNotForSignatures } from "./jwk.js";
 import { type Key, toKey } from "./key.js";
 import { readSecret, type Secret, secretKey } from "./secret.js";
-import { decodeBody, decodeText, isPublicDer, readDer, readPem, unwrap } from "./text.js";
+import { decodeBody, isPublicDer, readDer, readPem, unwrap } from "./text.js";
 
 /**
  * A key in any usual form: PEM or JSON as text or as a file's bytes, a JWK, a JWKS, a map from key id to PEM, a key

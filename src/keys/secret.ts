@@ -1,7 +1,8 @@
 import { createSecretKey, type JsonWebKey } from "node:crypto";
 import { checkOptions } from "../options/parse.js";
+import { decodeText } from "../options/text.js";
 import { type Key, toKey } from "./key.js";
-import { decodeText, decodings, isPublicDer, unquote } from "./text.js";
+import { decodings, isPublicDer, unquote } from "./text.js";
 
 /** An HMAC secret of at least 32 bytes. A string counts as its UTF-8 bytes unless `encoding` says otherwise. */
 export interface Secret {

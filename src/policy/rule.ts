@@ -1,5 +1,6 @@
 import {
   type DescMessage,
+  equals,
   fromJson,
   isMessage,
   type JsonValue,
@@ -85,6 +86,10 @@ function parseRule(init: unknown): Rule {
   } catch (error) {
     throw new TypeError((error as Error).message);
   }
+}
+
+export function isSameRule(one: unknown, other: unknown): boolean {
+  return equals(RuleSchema, parseRule(one), parseRule(other));
 }
 
 /** A field from a later version may be a restriction, which must not be dropped. */

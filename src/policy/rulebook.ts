@@ -3,7 +3,7 @@ import { default_rule, rule as ruleOption } from "../../gen/sallyport/v1/rule_pb
 import type { PolicyContext } from "./clause.js";
 import { anyShape, messageShape, parameterShape, type RequestShape } from "./fields.js";
 import { type PathMatch, PathRouter, parameterNames } from "./path-router.js";
-import { type CompiledRule, compileRule } from "./rule.js";
+import { type CompiledRule, compileRule, isSameRule } from "./rule.js";
 
 /** A rule, and where it was written. */
 export interface Declaration {
@@ -61,7 +61,7 @@ function matches(glob: string, text: string): boolean {
   return text.startsWith(first) && text.endsWith(last) && at <= text.length - last.length;
 }
 
-const serviceOf = (path: string) => path.slice(0, path.lastIndexOf("/"));
+export const serviceOf = (path: string): string => path.slice(0, path.lastIndexOf("/"));
 
 /** Runs `step` on every item, and then throws one error that lists all that went wrong. */
 function forAll<T>(items: Iterable<[name: string, item: T]>, step: (name: string, item: T) => void): void {
@@ -102,6 +102,13 @@ export class Rulebook {
   /** Adds HTTP routes that bring their own rules. */
   addRoutes(routes: readonly [string, Declaration][]): void {
     forAll(routes, (key, declaration) => this.#addHttp(key, declaration));
+  }
+
+  /** Gives a method that the library serves a rule, as if the gate's `rules` named it. */
+  addExact(path: string, init: unknown): void {
+    const { rule } = compileRule(init, this.#context, anyShape);
+    if (!isSameRule(this.#exact.get(path) ?? rule, rule)) throw new TypeError(`${path} has another rule already`);
+    this.#exact.set(path, rule);
   }
 
   /** Whether there is a rule for this very HTTP route. */

@@ -1,3 +1,4 @@
+import type { DescService } from "@bufbuild/protobuf";
 import { ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import { Health as HealthService } from "../../gen/grpc/health/v1/health_pb.js";
 import { coreOf, type Gate } from "../gate/gate.js";
@@ -17,6 +18,7 @@ import { grpcProtocols } from "./ports/grpc.js";
 import { InFlightList } from "./ports/in-flight.js";
 import { Port } from "./ports/port.js";
 import { webProtocols } from "./ports/web.js";
+import { REFLECTION_SERVICES, reflectionRoutes } from "./reflection.js";
 
 /** A server whose rules have been checked, and which is not listening yet. */
 export interface Assembly {
@@ -30,7 +32,7 @@ const HEALTH_ROUTE = "GET /health";
 const HEALTH_PATHS = HealthService.methods.map(pathOf);
 
 /** Runs the user's function once, so that both ports share whatever state its handlers keep. */
-function collect(routes: Routes): { replay: Routes; services: string[] } {
+function collect(routes: Routes): { replay: Routes; services: DescService[] } {
   const added: Parameters<Parameters<typeof routerOver>[1]>[] = [];
   routes(routerOver([], (...method) => added.push(method)));
   const paths = added.map(([method]) => pathOf(method));
@@ -40,7 +42,7 @@ function collect(routes: Routes): { replay: Routes; services: string[] } {
     replay(router) {
       for (const [method, implementation, options] of added) router.rpc(method, implementation as never, options);
     },
-    services: added.map(([method]) => method.parent.typeName),
+    services: added.map(([method]) => method.parent),
   };
 }
 
@@ -69,6 +71,20 @@ function healthRoute(gate: Gate, http: readonly HttpRoute[], { handler }: Health
   return rawRoute(HEALTH_ROUTE, isInherited ? {} : { rule: written ?? { public: true } }, handler);
 }
 
+/** Descriptors show the rules, so it is served only under one of its own. */
+function reflectionOf({ gate, reflection }: ServeOptions, services: DescService[]): Routes | undefined {
+  if (reflection === undefined || reflection === false) return undefined;
+  try {
+    for (const own of REFLECTION_SERVICES) {
+      if (services.some(({ typeName }) => typeName === own.typeName)) throw new TypeError("routes has its own");
+      for (const method of own.methods) coreOf(gate).rulebook.addExact(pathOf(method), reflection);
+    }
+  } catch (error) {
+    throw new TypeError(`reflection: ${(error as Error).message}`);
+  }
+  return reflectionRoutes(services);
+}
+
 function join(...all: (Routes | undefined)[]): Routes {
   return (router) => {
     for (const routes of all) routes?.(router);
@@ -78,7 +94,12 @@ function join(...all: (Routes | undefined)[]): Routes {
 export function assemble(options: ServeOptions, settings: ServeSettings): Assembly {
   const { gate, statuses, translate } = options;
   const { replay, services } = collect(parseFunction("routes", options.routes ?? (() => {})));
-  const health = healthOf(options, settings, services);
+  const health = healthOf(
+    options,
+    settings,
+    services.map(({ typeName }) => typeName),
+  );
+  const reflection = reflectionOf(options, health ? [...services, HealthService] : services);
 
   const http = flattenRoutes("http", options.http ?? []);
   if (health) http.push(healthRoute(gate, http, health));
@@ -87,7 +108,7 @@ export function assemble(options: ServeOptions, settings: ServeSettings): Assemb
   // Probes carry no credential, so the health service goes round a gate that has no rule for it.
   const isRuled = HEALTH_PATHS.some((path) => coreOf(gate).rulebook.covers(path));
   const open = isRuled ? undefined : health?.routes;
-  const guarded = join(replay, isRuled ? health?.routes : undefined);
+  const guarded = join(replay, reflection, isRuled ? health?.routes : undefined);
   const stack = createStack(settings.layers);
   const inFlight = new InFlightList();
   const hasRoute = (request: NodeRequest) => {

@@ -12,6 +12,7 @@ import {
   parseText,
   parseTimeout,
 } from "../options/parse.js";
+import type { RuleInit } from "../policy/rule.js";
 import type { Middleware } from "../transports/http/middleware.js";
 import type { Routes } from "../transports/router.js";
 import { type Component, parseComponents } from "./components.js";
@@ -40,6 +41,8 @@ export interface ServeOptions extends HttpRouterOptions {
   readonly components?: readonly Component[];
   /** `false` serves neither `GET /health` nor `grpc.health.v1`. Each is public unless the gate has a rule for it. */
   readonly health?: Pick<HealthOptions, "checks" | "timeout" | "cacheFor"> | false;
+  /** Who may use gRPC server reflection, which shows every rule in the proto files. Default: it is not served. */
+  readonly reflection?: RuleInit | false;
   /** Default `createLogger()`. */
   readonly logger?: Logger;
   /** Default `"127.0.0.1"`. */
@@ -97,6 +100,7 @@ const OPTIONS: (keyof ServeOptions)[] = [
   "layers",
   "components",
   "health",
+  "reflection",
   "logger",
   "statuses",
   "translate",

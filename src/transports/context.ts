@@ -9,9 +9,9 @@ export function valuesFor(admission: Admission | undefined, base?: ContextValues
 }
 
 /** Asking for the caller of an unguarded call is a wiring mistake, and must not pass for an anonymous call. */
-export function guarded(admission: Admission | undefined): Admission {
-  if (!admission) throw new TypeError("callerOf: this call did not pass through a gate");
-  return admission;
+export function guarded<T>(admitted: T | undefined, asker = "callerOf"): T {
+  if (!admitted) throw new TypeError(`${asker}: this call did not pass through a gate`);
+  return admitted;
 }
 
 export function admissionOf(context: { readonly values: ContextValues }): Admission {

@@ -19,7 +19,8 @@ export function verifiedCertificate(request: NodeRequest): Uint8Array | undefine
 export function rawHeader(request: NodeRequest, name: string): string | undefined {
   const value = request.headers[name];
   if (name !== "authorization" || value === undefined) return Array.isArray(value) ? value.join(", ") : value;
-  const sent = request.rawHeaders.filter(
+  // A request that a test helper made up may have no raw headers.
+  const sent = (request.rawHeaders ?? []).filter(
     (field, i) => i % 2 === 0 && field.length === 13 && field.toLowerCase() === name,
   );
   // Twice says as much as once for each repeat, which would multiply a long value by their number.

@@ -1,5 +1,6 @@
 import { create, toBinary } from "@bufbuild/protobuf";
 import { ErrorInfoSchema } from "../../gen/google/rpc/status_pb.js";
+import { challengeOf } from "../model/challenge.js";
 import type { AuthCode, AuthError } from "../model/errors.js";
 import { HANDLED_HEADER, REASON_HEADER } from "../model/wire.js";
 
@@ -21,18 +22,27 @@ export function refusalHeaders(error: AuthError, handled: boolean): Record<strin
   const headers: Record<string, string> = { [REASON_HEADER]: error.reason };
   if (!handled) headers[HANDLED_HEADER] = "false";
   if (error.retryAfterSeconds !== undefined) headers["retry-after"] = String(error.retryAfterSeconds);
-  const challenge = challengeOf(error);
-  if (challenge) headers["www-authenticate"] = challenge;
+  if (error.code === "unauthenticated" || error.reason === "SCOPE_MISSING") {
+    const parameters = Object.entries(bearerParameters(error)).flatMap(([name, value]) =>
+      value ? `${name}="${value}"` : [],
+    );
+    headers["www-authenticate"] = `Bearer ${parameters.join(", ")}`.trimEnd();
+  }
   return headers;
 }
 
+/** What RFC 6749, section 3.3, allows in a scope. No client could ask for another. */
+const SCOPE = /^[!#-[\]-~]+$/;
+
 /** RFC 6750, section 3. A request without a credential gets no error code. */
-function challengeOf({ code, reason, message }: AuthError): string | undefined {
-  if (reason === "SCOPE_MISSING") return 'Bearer error="insufficient_scope"';
-  if (code !== "unauthenticated") return undefined;
-  if (reason === "CREDENTIAL_MISSING" || reason === "LOGIN_FAILED") return "Bearer";
+function bearerParameters(refusal: AuthError): Record<string, string | undefined> {
+  const { metadataUrl, scopes = [] } = challengeOf(refusal) ?? {};
+  const advice = { scope: scopes.filter((scope) => SCOPE.test(scope)).join(" "), resource_metadata: metadataUrl };
+  const { reason, message } = refusal;
+  if (reason === "SCOPE_MISSING") return { error: "insufficient_scope", ...advice };
+  if (reason === "CREDENTIAL_MISSING" || reason === "LOGIN_FAILED") return advice;
   const error = reason === "CREDENTIAL_AMBIGUOUS" ? "invalid_request" : "invalid_token";
-  return `Bearer error="${error}", error_description="${message}"`;
+  return { error, error_description: message, ...advice };
 }
 
 /** The refusal's `google.rpc.ErrorInfo`, encoded. */

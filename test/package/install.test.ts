@@ -1,31 +1,10 @@
 // Installs the package outside the checkout, as users do, and follows the manual from there.
-import { execFile } from "node:child_process";
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join, resolve } from "node:path";
-import { promisify } from "node:util";
-import { afterAll, beforeAll, describe, expect, it } from "vitest";
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, it } from "vitest";
+import { npmInstall, run, usePackage } from "./packed.js";
 
-const root = mkdtempSync(join(tmpdir(), "sallyport-install-"));
-const source = join(root, "source");
-const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^npm_(package|lifecycle|config_(local_prefix|prefix))/.test(name)),
-);
-env.PATH = `${resolve("node_modules/.bin")}:${env.PATH}`;
-const run = async (cwd, line) => (await promisify(execFile)("sh", ["-c", line], { cwd, env })).stdout;
-const npmInstall = "npm install --prefer-offline --no-audit --no-fund";
-
-beforeAll(async () => {
-  // The working tree as a repository of its own, so that uncommitted changes are tested too.
-  const files = (await run(".", "git ls-files -z --cached --others --exclude-standard")).split("\0").filter(Boolean);
-  for (const file of files) cpSync(file, join(source, file));
-  await run(
-    source,
-    "git init -q && git add -A && git -c user.name=test -c user.email=test@example.com commit -qm test",
-  );
-  symlinkSync(resolve("node_modules"), join(source, "node_modules"));
-});
-afterAll(() => rmSync(root, { recursive: true, force: true }));
+const { root, source, tarball } = usePackage();
 
 /** The block of the manual that starts with a comment naming this file. */
 function fromManual(name) {
@@ -33,7 +12,7 @@ function fromManual(name) {
 }
 
 describe.each([
-  ["a tarball", async () => join(source, (await run(source, "npm pack --silent")).trim().split("\n").at(-1))],
+  ["a tarball", tarball],
   ["a git URL", () => `git+file://${source}`],
 ])("installed from %s", { timeout: 300_000 }, (name, specifier) => {
   const project = join(root, name.replaceAll(" ", "-"));
@@ -42,7 +21,7 @@ describe.each([
     mkdirSync(project);
     writeFileSync(join(project, "package.json"), '{ "type": "module" }');
     await run(project, `${npmInstall} ${await specifier()}`);
-    const probe = `for (const entry of ["", "/http", "/redis", "/postgres", "/testing"]) require("sallyport" + entry);
+    const probe = `for (const entry of ["", "/http", "/fastify", "/redis", "/postgres", "/testing"]) require("sallyport" + entry);
       console.log(Object.keys(require.cache).filter((file) => /grpc-js|connectrpc|ioredis|pino|rate-limiter/.test(file)).length)`;
     writeFileSync(join(project, "probe.cjs"), probe);
     expect(await run(project, "node probe.cjs")).toBe("0\n");

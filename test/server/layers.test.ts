@@ -35,7 +35,7 @@ const alone = (name, transport, build) => ({
 
 const setups = [
   alone("addRoutes alone", "grpc", (stack, gate, routes) =>
-    grpcClient([stack.interceptor, grpcInterceptor(gate, { services: [] })], (server) =>
+    grpcClient([stack.interceptor, grpcInterceptor(gate, { services: [ProbeService] })], (server) =>
       addRoutes(server, stack.routes(routes)),
     ),
   ),

@@ -17,3 +17,16 @@ export function runExample(page, heading, scope) {
   const body = code.replace(/^import .*$/gm, "").replace(/^export /gm, "");
   return new AsyncFunction(...Object.keys(scope), `${body}; return { ${exported.join()} };`)(...Object.values(scope));
 }
+
+/** What an example exports, with its own imports. `given` holds its free names, and `modules` stands in for imports. */
+export async function importExample(page, heading, given = {}, modules = {}) {
+  const tsconfigRaw = { compilerOptions: { experimentalDecorators: true } };
+  const { code } = transformSync(blockOf(page, heading), { loader: "ts", tsconfigRaw });
+  const exported = [...code.matchAll(/^export (?:const|async function) (\w+)/gm)].map(([, name]) => name);
+  const body = code
+    .replace(/^import (\w+) from/gm, "import { default: $1 } from")
+    .replace(/^import (\{.*\}) from (".*");/gm, "const $1 = await load($2);")
+    .replace(/^export /gm, "");
+  const scope = { ...given, load: (name) => modules[name] ?? import(/* @vite-ignore */ name) };
+  return new AsyncFunction(...Object.keys(scope), `${body}; return { ${exported.join()} };`)(...Object.values(scope));
+}

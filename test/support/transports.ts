@@ -24,7 +24,7 @@ export const loadProbe = (options) =>
 const loaded = loadProbe()["test.v1.ProbeService"];
 
 const ALL_KINDS = ["unary", "serverStream", "clientStream", "bidi"];
-const HTTP_ROUTE = "GET /probe/:tenant_id/:fleet_id";
+export const HTTP_ROUTE = "GET /probe/:tenant_id/:fleet_id";
 
 const snakeCase = (name) => name.replace(/(?<=.)[A-Z]/g, "_$&").toLowerCase();
 
@@ -52,10 +52,12 @@ async function callRpc(client, kind, { headers, message = {}, messages = [messag
   }
 }
 
-async function callHttp(url, { headers, message = {}, signal } = {}) {
-  const path = [message.tenantId, message.fleetId].map((value) => encodeURIComponent(value || "-")).join("/");
+export const probePath = ({ tenantId = "", fleetId = "" } = {}) =>
+  `/probe/${[tenantId, fleetId].map((value) => encodeURIComponent(value || "-")).join("/")}`;
+
+export async function callHttp(url, { headers, message = {}, signal } = {}) {
   try {
-    const response = await fetch(`${url}/probe/${path}`, { headers, signal });
+    const response = await fetch(url + probePath(message), { headers, signal });
     const body = await response.json();
     if (response.ok) return { code: "ok", echoes: [body] };
     const reason = response.headers.get("sallyport-reason");
@@ -81,9 +83,9 @@ function rpcTransport(name, kinds, serve) {
   };
 }
 
-const onGrpc = (name, service, register) =>
+export const onGrpc = (name, service, register, descriptors = undefined) =>
   rpcTransport(name, ALL_KINDS, async (gate, state) => {
-    const interceptor = grpcInterceptor(gate, { services: [service] });
+    const interceptor = grpcInterceptor(gate, { services: [service], descriptors });
     return createGrpcTransport({
       baseUrl: `http://${await serveGrpc([interceptor], (server) => register(server, state))}`,
     });

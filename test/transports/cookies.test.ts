@@ -6,6 +6,7 @@ import { AuthService, createSessions, memoryStore, randomToken } from "sallyport
 import { httpMiddleware, oauthStateMatches } from "sallyport/http";
 import { describe, expect, it } from "vitest";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
+import { frameworkTransports } from "../support/frameworks.js";
 import { audience, bearer, issuer, key, sign, signedIn, testGate, testJwt } from "../support/issuer.js";
 import { account, outage, startSessionServer } from "../support/session-server.js";
 import { rawRequest, serveHttp } from "../support/sockets.js";
@@ -191,37 +192,40 @@ const cookieGate = () => ({
   trustedOrigins: ["https://app.test"],
 });
 
-describe.each(transports)("a cookie credential on $name", ({ name, start, kinds, isRpc }) => {
-  const isRead = !isRpc || name.endsWith("GET");
+describe.each([...transports, ...frameworkTransports])(
+  "a cookie credential on $name",
+  ({ name, start, kinds, isRpc, isSocket }) => {
+    const isRead = (!isRpc && !isSocket) || name.endsWith("GET");
 
-  it.each(ORIGINS)("from %s", async (_name, from, isAllowed) => {
-    const { call, state } = await start({ rule: { authenticated: true }, ...cookieGate() });
-    const cookie = `theme=dark; session=${await sign()}`;
-    // The first call warms the cache, which must not excuse the others.
-    await call(kinds[0], { headers: { cookie } });
-    for (const kind of kinds) {
-      const { code, reason } = await call(kind, { headers: { cookie, ...from } });
-      expect(reason ?? code).toBe(isAllowed || isRead ? "ok" : "CSRF_REJECTED");
-    }
-    expect(state.started).toBe(isAllowed || isRead ? 1 + kinds.length : 1);
-  });
+    it.each(ORIGINS)("from %s", async (_name, from, isAllowed) => {
+      const { call, state } = await start({ rule: { authenticated: true }, ...cookieGate() });
+      const cookie = `theme=dark; session=${await sign()}`;
+      // The first call warms the cache, which must not excuse the others.
+      await call(kinds[0], { headers: { cookie } });
+      for (const kind of kinds) {
+        const { code, reason } = await call(kind, { headers: { cookie, ...from } });
+        expect(reason ?? code).toBe(isAllowed || isRead ? "ok" : "CSRF_REJECTED");
+      }
+      expect(state.started).toBe(isAllowed || isRead ? 1 + kinds.length : 1);
+    });
 
-  it("gives way to a bearer token, which needs no check", async () => {
-    const { call } = await start({ rule: { authenticated: true }, ...cookieGate() });
-    const headers = {
-      cookie: `session=${await sign()}`,
-      ...(await signedIn({ sub: "bob" })),
-      origin: "https://b.test",
-    };
-    expect((await call(kinds[0], { headers })).echoes[0].subject).toBe("bob");
-  });
+    it("gives way to a bearer token, which needs no check", async () => {
+      const { call } = await start({ rule: { authenticated: true }, ...cookieGate() });
+      const headers = {
+        cookie: `session=${await sign()}`,
+        ...(await signedIn({ sub: "bob" })),
+        origin: "https://b.test",
+      };
+      expect((await call(kinds[0], { headers })).echoes[0].subject).toBe("bob");
+    });
 
-  it("is refused when a second one was planted under its name", async () => {
-    const { call } = await start({ rule: { authenticated: true }, ...cookieGate() });
-    const cookie = `session=${await sign({ sub: "eve" })}; session=${await sign()}`;
-    expect((await call(kinds[0], { headers: { cookie } })).reason).toBe("CREDENTIAL_AMBIGUOUS");
-  });
-});
+    it("is refused when a second one was planted under its name", async () => {
+      const { call } = await start({ rule: { authenticated: true }, ...cookieGate() });
+      const cookie = `session=${await sign({ sub: "eve" })}; session=${await sign()}`;
+      expect((await call(kinds[0], { headers: { cookie } })).reason).toBe("CREDENTIAL_AMBIGUOUS");
+    });
+  },
+);
 
 describe.each([
   ["node:http", (guard, handler) => (request, response) => guard(request, response, () => handler(request, response))],

@@ -1,4 +1,4 @@
-// A client can send two members of a oneof. protobuf-es keeps the last, and proto-loader keeps both.
+// A client can send two members of a oneof. protobuf-es keeps the last, and proto-loader and ts-proto keep both.
 import { create, toBinary } from "@bufbuild/protobuf";
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
@@ -6,6 +6,7 @@ import { loadFileDescriptorSetFromBuffer, loadSync } from "@grpc/proto-loader";
 import { grpcInterceptor, serviceDefinition } from "sallyport/grpc";
 import { describe, expect, it } from "vitest";
 import { ChoiceService } from "../gen/test/v1/choice_pb.js";
+import { descriptorSet, tsProto } from "../support/generators.js";
 import { recordingLogger, signedIn, testGate, testJwt } from "../support/issuer.js";
 import { framed, rawCall, serveGrpc } from "../support/sockets.js";
 import { serveConnect } from "../support/transports.js";
@@ -70,9 +71,9 @@ const handlers = {
 const routes = (router) => router.service(ChoiceService, { choose: () => ({}) });
 
 const onGrpc =
-  (definition, services = [definition]) =>
+  (definition, services = [definition], descriptors = undefined) =>
   async (gate) =>
-    `http://${await serveGrpc([grpcInterceptor(gate, { services })], (server) => server.addService(definition, handlers))}`;
+    `http://${await serveGrpc([grpcInterceptor(gate, { services, descriptors })], (server) => server.addService(definition, handlers))}`;
 
 async function send(url, parts, { method = "Choose", before = [], more } = {}) {
   const { stream, reason } = rawCall(url, `/test.v1.ChoiceService/${method}`, await signedIn({ ...claims, ...more }));
@@ -87,11 +88,28 @@ const loaders = [
   { longs: Number, bytes: String, arrays: true, objects: true, json: true },
 ].map((options) => [`proto-loader with ${Object.keys(options).join(", ") || "no options"}`, onGrpc(load(options))]);
 
+const descriptors = descriptorSet();
+const generated = (options, fromSchema) => {
+  const { ChoiceServiceService, protoMetadata } = tsProto("test/v1/choice", `outputServices=grpc-js,${options}`);
+  return [
+    `ts-proto with ${options}`,
+    onGrpc(ChoiceServiceService, undefined, fromSchema ? protoMetadata : descriptors),
+  ];
+};
+/** These keep both members, as the loaders do. */
+const tsProperties = ["forceLong=string", "snakeToCamel=false,useMapType=true,forceLong=long"].map((one) =>
+  generated(one),
+);
+
 describe.each([
   ...loaders,
+  ...tsProperties,
+  generated("oneof=unions"),
+  generated("oneof=unions-value,forceLong=bigint,outputSchema=true", true),
+  ["proto-loader with a descriptor set", onGrpc(load(), undefined, descriptors)],
   ["protobuf-es on grpc-js", onGrpc(serviceDefinition(ChoiceService), [ChoiceService])],
   ["Connect", (gate) => serveConnect(gate, routes)],
-])("%s", (_name, serve) => {
+])("%s", (name, serve) => {
   it.each(Object.keys(CLAUSES))("answers %s to a member that another one follows", async (reason) => {
     for (const [path, alone, ...followed] of FIELDS) {
       const url = await serve(gateFor(CLAUSES[reason](path)));
@@ -100,7 +118,7 @@ describe.each([
     }
   });
 
-  it("minds no oneof that the field is not in", async () => {
+  it.skipIf(tsProperties.some(([one]) => one === name))("minds no oneof that the field is not in", async () => {
     const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH("owner.owner_id")));
     expect(await send(url, [field(6, OWNER_ID), USER_ID, USER_EMAIL])).toBe("ok");
   });
@@ -113,7 +131,7 @@ describe.each([
   });
 });
 
-describe.each(loaders)("%s", (_name, serve) => {
+describe.each([...loaders, ...tsProperties])("%s", (_name, serve) => {
   it("refuses two members in either order, and in any message of a stream", async () => {
     const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH("user_id")));
     const stream = { method: "ChooseMany", before: [[USER_ID]] };
@@ -156,6 +174,11 @@ it("warns once of a method whose rule reads a request that nothing describes", a
   const url = await onGrpc(load(), [])(gateFor(CLAUSES.FIELD_MISMATCH("user_id"), { logger }));
   expect([await send(url, [USER_ID]), await send(url, [USER_ID])]).toEqual(["ok", "ok"]);
   expect(logger.lines).toMatchObject([
-    { level: "warn", method: "/test.v1.ChoiceService/Choose", message: expect.stringContaining("services") },
+    {
+      level: "warn",
+      method: "/test.v1.ChoiceService/Choose",
+      message: expect.stringMatching(/cannot be seen.*services/),
+    },
+    { level: "warn", method: "/test.v1.ChoiceService/Choose", message: expect.stringMatching(/oneofs.*services/) },
   ]);
 });

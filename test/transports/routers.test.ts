@@ -1,12 +1,19 @@
 // Whichever handler a router runs, the gate has applied that handler's rule, to the parameters that it gets.
 import { Agent } from "node:http";
+import { getRequestListener } from "@hono/node-server";
+import KoaRouter from "@koa/router";
 import express5 from "express";
 import express4 from "express4";
 import fc from "fast-check";
-import { httpMiddleware } from "sallyport/http";
+import Fastify from "fastify";
+import { Hono } from "hono";
+import { fastifyGate } from "sallyport/fastify";
+import { guardFetch, httpMiddleware } from "sallyport/http";
 import { httpRouter, route } from "sallyport/server";
 import { describe, expect, it, onTestFinished } from "vitest";
+import { nestApp } from "../support/frameworks.js";
 import { signedIn, testGate } from "../support/issuer.js";
+import { importExample } from "../support/manual.js";
 import { rawRequest, serveHttp } from "../support/sockets.js";
 
 const one = (...values) => fc.constantFrom(...values);
@@ -49,6 +56,8 @@ const SPELLINGS = [
   (path) => path.replace(/(?<=.)\//, "//"),
   (path) => path.replace(/(?<=.)\//, "%2F"),
   (path) => path.replace(/(?<=.)\//, "\\"),
+  (path) => path.replace(/[^/]+$/, ""),
+  (path) => path.replace(/[^/]+$/, "a".repeat(101)),
 ];
 
 const sites = fc.record({
@@ -106,7 +115,61 @@ const ours = (site, gate, ran) =>
     site.routes.map(({ key }) => route(key, {}, ({ params }) => void ran(key, params))),
   );
 
+const pathOf = (segments, rest = "*") => `/${segments.join("/").replace("*", rest)}`;
+const methodOf = (verb) => (verb === "*" ? "all" : verb.toLowerCase());
+
+async function onFastify(site, gate, ran) {
+  const routerOptions = { caseSensitive: site.isCaseSensitive, ignoreTrailingSlash: !site.isStrict };
+  const app = Fastify({ routerOptions, exposeHeadRoutes: false, rewriteUrl: ({ url }) => REWRITES[site.rewrite](url) });
+  await app.register(fastifyGate(gate));
+  // Fastify takes one handler for each verb of a path, so each route gets the verbs that no earlier one has.
+  const taken = new Set();
+  for (const { key, verb, segments } of site.routes) {
+    const url = pathOf(segments);
+    const verbs = { "*": ["GET", "HEAD", "POST"], GET: ["GET", "HEAD"] }[verb] ?? [verb];
+    for (const method of verbs.filter((one) => taken.size < taken.add(one + url).size)) {
+      app.route({ method, url, handler: async ({ params }) => ran(key, params) && "" });
+    }
+  }
+  await app.ready();
+  return app.routing;
+}
+
+function onHono(site, gate, ran) {
+  const app = new Hono({ strict: site.isStrict });
+  for (const { key, verb, segments } of site.routes) {
+    app.on(methodOf(verb), pathOf(segments), (c) => ran(key, c.req.param()) && c.text(""));
+  }
+  return getRequestListener(guardFetch(gate, app.fetch), { overrideGlobalObjects: false });
+}
+
+async function onKoa(site, gate, ran) {
+  const { app } = await importExample("frameworks", "Koa", { gate });
+  app.middleware.unshift((context, next) => {
+    context.url = REWRITES[site.rewrite](context.url);
+    return next();
+  });
+  const router = new KoaRouter({ strict: site.isStrict, sensitive: site.isCaseSensitive });
+  for (const { key, verb, segments } of site.routes) {
+    router[methodOf(verb)](pathOf(segments, "{*rest}"), ({ params }) => ran(key, params));
+  }
+  return app.use(router.routes()).callback();
+}
+
+async function onNest(site, gate, ran) {
+  const routes = site.routes.map(({ key, verb, segments }) => ({
+    verb: verb === "*" ? "ALL" : verb,
+    path: pathOf(segments, "{*rest}"),
+    handle: ({ params }) => void ran(key, params),
+  }));
+  return (await nestApp(gate, routes)).getHttpAdapter().getInstance();
+}
+
 const ROUTERS = {
+  Fastify: onFastify,
+  Hono: onHono,
+  Koa: onKoa,
+  NestJS: onNest,
   "Express 5": onExpress(express5, "{*rest}"),
   "Express 4": onExpress(express4, "*"),
   httpRouter(...parts) {
@@ -116,6 +179,12 @@ const ROUTERS = {
   "httpRouter in Express 5": (site, ...parts) => mounted(express5, site, ours(site, ...parts)),
   "httpRouter in Express 4": (site, ...parts) => mounted(express4, site, ours(site, ...parts)),
 };
+
+const withoutHead = (site) => ({
+  ...site,
+  hasFallback: true,
+  routes: site.routes.filter(({ verb }) => verb !== "HEAD"),
+});
 
 const named = (params) => Object.fromEntries(Object.entries(params).filter(([name]) => /^p\d/.test(name)));
 
@@ -131,6 +200,8 @@ describe.each(Object.keys(ROUTERS))("%s", (name) => {
     async function holds(drawn) {
       const fallback = { verb: "*", segments: ["*"], key: "* /*" };
       const all = [...drawn.routes.filter(({ key }) => key !== fallback.key), ...(drawn.hasFallback ? [fallback] : [])];
+      // Hono never runs a handler for HEAD, and the manual says to write no rule for one.
+      if (name === "Hono" && all.some(({ verb }) => verb === "HEAD")) return holds(withoutHead(drawn));
       const site = { ...drawn, routes: all.sort((a, b) => (rank(a) < rank(b) ? -1 : 1)) };
       let applied;
       let ran;
@@ -142,7 +213,7 @@ describe.each(Object.keys(ROUTERS))("%s", (name) => {
         rules: Object.fromEntries(all.map(({ key }) => [key, { check: key }])),
         checks: Object.fromEntries(all.map(({ key }) => [key, noting(key)])),
       });
-      app = ROUTERS[name](site, gate, (key, params) => (ran = [key, named(params)]));
+      app = await ROUTERS[name](site, gate, (key, params) => (ran = [key, named(params)]));
       for (const { aim, method, filler, spelling } of site.requests) {
         const aimed = all[aim % all.length].segments.map((segment) => (/^[:*]/.test(segment) ? filler : segment));
         const path = SPELLINGS[spelling](`/${aimed.join("/")}`);

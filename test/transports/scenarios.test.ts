@@ -1,4 +1,5 @@
 import { describe, expect, it } from "vitest";
+import { frameworkTransports } from "../support/frameworks.js";
 import { latch, recordingLogger, signedIn } from "../support/issuer.js";
 import { transports } from "../support/transports.js";
 import { scenarios } from "./scenario-table.js";
@@ -11,7 +12,7 @@ const STATUS = {
   unavailable: 503,
 };
 
-describe.each(transports)("$name", ({ start, kinds, isRpc }) => {
+describe.each([...transports, ...frameworkTransports])("$name", ({ start, kinds, isRpc, isSocket }) => {
   it.each(scenarios.filter(([, { rpcOnly }]) => isRpc || !rpcOnly))("%s", async (_name, scenario, expected) => {
     const logger = recordingLogger();
     const { call, state } = await start({ rule: scenario.rule, logger, ...scenario.gate });
@@ -81,7 +82,7 @@ describe.each(transports)("$name", ({ start, kinds, isRpc }) => {
     await expect.poll(() => gate.stats().openStreams).toBe(0);
   });
 
-  it.each(kinds)("sends a handler's gate.require like the gate's own refusal: %s", async (kind) => {
+  it.skipIf(isSocket).each(kinds)("sends a handler's gate.require like the gate's own refusal: %s", async (kind) => {
     const inside = (caller, gate) => gate.require(caller, { scopes: ["refund"] });
     const { call } = await start({ rule: { authenticated: true }, inside });
     const result = await call(kind, { headers: await signedIn() });

@@ -12,7 +12,7 @@ import {
   parseTexts,
   parseTimeout,
 } from "../../options/parse.js";
-import { sendJson } from "../../transports/http/middleware.js";
+import { sendJson } from "../../transports/http/answer.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";
 import { isCommitted } from "../http/respond.js";

@@ -1,7 +1,9 @@
 import { ConnectError } from "@connectrpc/connect";
 import { AuthError } from "../../model/errors.js";
 import type { Logger } from "../../model/logger.js";
-import { admissionOfRequest, callerOf, refuse as refuseUnhandled, sendJson } from "../../transports/http/middleware.js";
+import { guarded } from "../../transports/context.js";
+import { refusalAnswer, sendAnswer, sendJson } from "../../transports/http/answer.js";
+import { callerOf, openRequestOf } from "../../transports/http/open-request.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import { isAbort, isAnswer } from "../codes.js";
 import { reportFailure, sendFailure } from "../layers/on-http.js";
@@ -63,8 +65,8 @@ export async function answer(
 
   /** A client can hold its body back for as long as it likes, and a schema may wait too. */
   async function isRefusedByNow(): Promise<boolean> {
-    const refusal = await admissionOfRequest(request).confirm();
-    if (refusal && !isCommitted(response)) refuseUnhandled(response, refusal, false);
+    const refusal = await guarded(openRequestOf(request)).admission.confirm();
+    if (refusal && !isCommitted(response)) sendAnswer(response, refusalAnswer(refusal, false));
     return refusal !== undefined;
   }
 

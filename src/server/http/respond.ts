@@ -1,6 +1,7 @@
 import { ConnectError } from "@connectrpc/connect";
 import { AuthError } from "../../model/errors.js";
-import { sendJson, sendRefusal } from "../../transports/http/middleware.js";
+import { breakOff, isGone, sendJson } from "../../transports/http/answer.js";
+import { sendRefusal } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import { codeName, HTTP_STATUSES } from "../codes.js";
 import { errorFieldsOf } from "./error-fields.js";
@@ -23,13 +24,7 @@ export function pathOfRequest(request: NodeRequest): string {
 
 /** Whether a response can no longer be begun. */
 export function isCommitted(response: NodeResponse): boolean {
-  return response.headersSent || ("stream" in response ? response.stream.destroyed : response.destroyed);
-}
-
-/** Breaks a response off, so that the client cannot take a part for the whole. */
-export function breakOff(response: NodeResponse): void {
-  // HTTP/2 ends a stream as if all were well unless it is given an error.
-  if (!response.writableEnded) response.destroy("stream" in response ? new Error("broken off") : undefined);
+  return response.headersSent || isGone(response);
 }
 
 /** Headers of the answer that a handler was preparing, which must not go out with the error that takes its place. */

@@ -1,6 +1,7 @@
 import { validateHeaderValue } from "node:http";
 import { REASON_HEADER } from "../../model/wire.js";
-import { callerOf, type Middleware } from "../../transports/http/middleware.js";
+import type { Middleware } from "../../transports/http/middleware.js";
+import { openRequestOf } from "../../transports/http/open-request.js";
 import { type NodeResponse, rawHeader } from "../../transports/node-request.js";
 import { isAnswer, masked } from "../codes.js";
 import { errorFieldsOf } from "../http/error-fields.js";
@@ -62,13 +63,7 @@ export function layersMiddleware(layers: readonly Layer[]): Middleware {
         validateHeaderValue(name, value);
         response.setHeader(name, value);
       },
-      findCaller() {
-        try {
-          return callerOf(request);
-        } catch {
-          return undefined;
-        }
-      },
+      findCaller: () => openRequestOf(request)?.admission.caller,
     });
     (response as Marked)[PASSAGE] = passage;
     listenOnce(response, "close", () => {

@@ -1,7 +1,7 @@
 import { createPrivateKey, X509Certificate } from "node:crypto";
 import { createSecureContext, type TlsOptions as NodeTlsOptions } from "node:tls";
-import { decodeText } from "../../keys/text.js";
 import { checkOptions, parseFlag } from "../../options/parse.js";
+import { decodeText } from "../../options/text.js";
 
 /** TLS for both ports. Certificates and keys are PEM text, not paths. */
 export interface TlsOptions {

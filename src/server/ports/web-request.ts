@@ -3,9 +3,10 @@ import { Code, ConnectError, type ContextKey, createContextKey } from "@connectr
 import { isThenable } from "../../model/deadline.js";
 import { AuthError } from "../../model/errors.js";
 import { toConnectError } from "../../transports/connect/refuse.js";
+import { breakOff } from "../../transports/http/answer.js";
+import { isEventStream } from "../../transports/http/open-request.js";
 import type { NodeResponse } from "../../transports/node-request.js";
 import type { Implementation } from "../../transports/router.js";
-import { breakOff } from "../http/respond.js";
 import { reportEnding } from "../layers/on-http.js";
 import { streamsOutput } from "../layers/on-routes.js";
 import type { InFlight } from "./in-flight.js";
@@ -98,7 +99,7 @@ export class WebRequest implements InFlight {
   }
 
   #isEventStream(): boolean {
-    return /^text\/event-stream/i.test(String(this.response?.getHeader("content-type")));
+    return isEventStream(this.response?.getHeader("content-type"));
   }
 }
 

@@ -4,9 +4,10 @@ import { Code, ConnectError, createConnectRouter } from "@connectrpc/connect";
 import type { UniversalHandler, UniversalServerRequest } from "@connectrpc/connect/protocol";
 import { compressionBrotli, compressionGzip, universalResponseToNodeResponse } from "@connectrpc/connect-node";
 import { connectionValues } from "../../transports/connect/request.js";
+import { breakOff } from "../../transports/http/answer.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";
-import { breakOff, sendErrorBody } from "../http/respond.js";
+import { sendErrorBody } from "../http/respond.js";
 import { reportFailure } from "../layers/on-http.js";
 import { WEB_REQUEST, type WebRequest } from "./web-request.js";
 

@@ -7,6 +7,7 @@ import { andThen } from "../../model/deadline.js";
 import { parseFunction } from "../../options/parse.js";
 import { describeMethod, pathOf } from "../../policy/rulebook.js";
 import { admissionOf, valuesFor } from "../context.js";
+import { noteProtected } from "../just-protected.js";
 import { privateCacheControl } from "../refusal.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { guardMethod } from "./guarded-method.js";
@@ -51,6 +52,7 @@ export function protect(gate: Gate, routes: Routes): Routes {
       siblings,
     );
     handlers.push(...added.map((handler) => guardHandler(core, handler, noSocket)));
+    for (const { requestPath } of added) noteProtected(requestPath);
   };
 }
 

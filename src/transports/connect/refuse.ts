@@ -2,6 +2,7 @@ import type { DescMethod } from "@bufbuild/protobuf";
 import { ConnectError, createConnectRouter, createContextKey, createContextValues } from "@connectrpc/connect";
 import type { UniversalHandler, UniversalServerRequest, UniversalServerResponse } from "@connectrpc/connect/protocol";
 import type { Admission } from "../../gate/admission.js";
+import { downstreamRefusal } from "../../gate/downstream.js";
 import { AuthError } from "../../model/errors.js";
 import { HANDLED_HEADER } from "../../model/wire.js";
 import { errorInfo, PROTOCOL_HEADER, RPC_CODES, refusalHeaders } from "../refusal.js";
@@ -14,9 +15,9 @@ export function toConnectError(error: AuthError, handled: boolean): ConnectError
 
 /** What a client may see of a handler's throw. An error from a further call must not claim that this one never ran. */
 export function fromHandler(error: unknown, admission?: Admission): unknown {
-  if (error instanceof AuthError) return toConnectError(error, true);
+  if (error instanceof AuthError) return toConnectError(admission?.withChallenge(error) ?? error, true);
   if (!(error instanceof ConnectError)) return error;
-  const fault = admission?.passOn(error.code, (name) => error.metadata.get(name));
+  const fault = downstreamRefusal(admission, error.code, (name) => error.metadata.get(name));
   error.metadata.delete(HANDLED_HEADER);
   // Connect's clients put a response's own headers there. Sent on, they garble the answer, or make Node throw.
   if (error.metadata.has("content-type") || error.metadata.has("connection")) {

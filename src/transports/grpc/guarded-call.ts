@@ -6,6 +6,7 @@ import {
 } from "@grpc/grpc-js";
 import type { Admission } from "../../gate/admission.js";
 import type { Core } from "../../gate/core.js";
+import { downstreamRefusal } from "../../gate/downstream.js";
 import type { Outcome } from "../../gate/open-stream.js";
 import type { Inbound } from "../../model/call.js";
 import type { AuthError } from "../../model/errors.js";
@@ -135,7 +136,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
     this.#unwatch?.();
     if (this.#over) return;
     const { code, metadata } = status;
-    const fault = this.#admission?.passOn(code, (name) => metadata?.get(name)[0]?.toString());
+    const fault = downstreamRefusal(this.#admission, code, (name) => metadata?.get(name)[0]?.toString());
     // An error from a further call must not claim that this one never ran.
     if (code !== 0) metadata?.remove(HANDLED_HEADER);
     this.#inner.sendStatus(fault ? refusalStatus(fault, true) : status);

@@ -1,38 +1,55 @@
-import type { DescService } from "@bufbuild/protobuf";
 import type { HandlerContext } from "@connectrpc/connect";
-import type { ServerInterceptor, ServiceDefinition } from "@grpc/grpc-js";
+import type { ServerInterceptor } from "@grpc/grpc-js";
 import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { Caller } from "../../model/caller.js";
 import { checkOptions } from "../../options/parse.js";
-import { describeMethod, type Route, type RpcMethod } from "../../policy/rulebook.js";
+import { type Route, serviceOf } from "../../policy/rulebook.js";
 import { admissionOf, guarded } from "../context.js";
+import { type DescribedMethod, type Descriptors, describeServices, PASS_DESCRIPTORS } from "./describe-services.js";
 import { admissionOfCall, GuardedCall, type ServerCall } from "./guarded-call.js";
-import { describeLoadedService } from "./loaded-service.js";
 import { requireVerifiedCertificates } from "./version.js";
 
 /** Options of `grpcInterceptor`. */
 export interface GrpcInterceptorOptions {
   /**
-   * The services that the server has: protobuf-es descriptors, or what @grpc/proto-loader gives. Their rules are
-   * checked at start-up. A method of any other service needs a rule in the gate's `rules`, or is denied.
+   * The services that the server has: protobuf-es descriptors, or definitions of @grpc/proto-loader or ts-proto. Their
+   * rules are checked at start-up. A method of any other service needs a rule in the gate's `rules`, or is denied.
    */
   readonly services: readonly (object | undefined)[];
+  /** Where the rules of such definitions are read from: the bytes of a descriptor set, or ts-proto's `protoMetadata`. */
+  readonly descriptors?: Descriptors | readonly Descriptors[];
 }
 
-function describeService(service: object | undefined, index: number): RpcMethod[] {
-  if ((service as DescService)?.kind === "service") return (service as DescService).methods.map(describeMethod);
-  const definition = typeof service === "function" ? (service as { service?: object }).service : service;
-  if (!definition) throw new TypeError(`services[${index}] is not a service; proto-loader names one with its package`);
-  return describeLoadedService(definition as ServiceDefinition);
+/** Says, once for a service, what a method's rule is applied without. */
+function warnOfUnseen(
+  { reporter }: Core,
+  method: Omit<DescribedMethod, "shape" | "declared">,
+  route: Route | undefined,
+  fix: string,
+): void {
+  if (!route) return;
+  const service = serviceOf(method.path).slice(1);
+  const fields = { method: method.path };
+  if (method.mayHideRule) {
+    reporter.warnOnce(
+      `${service} goes by rules in code, and any rule in its proto file cannot be seen: ${fix}`,
+      fields,
+    );
+  }
+  if (method.mayHideOneofs && route.onMessage.length > 0) {
+    reporter.warnOnce(`a rule of ${service} reads a request whose oneofs are unknown: ${fix}`, fields);
+  }
 }
 
-function unlistedRoute({ rulebook, settings }: Core, method: string): Route | undefined {
-  const route = rulebook.method(method);
-  if (route?.onMessage.length && !rulebook.isDescribed(method)) {
-    settings.logger.warn(
-      { method },
-      "its rule reads a request whose oneofs are unknown: list it in grpcInterceptor's services",
+function unlistedRoute(core: Core, path: string): Route | undefined {
+  const route = core.rulebook.method(path);
+  if (!core.rulebook.isDescribed(path)) {
+    warnOfUnseen(
+      core,
+      { path, mayHideRule: true, mayHideOneofs: true },
+      route,
+      "list it in grpcInterceptor's services",
     );
   }
   return route;
@@ -44,13 +61,14 @@ function unlistedRoute({ rulebook, settings }: Core, method: string): Route | un
  */
 export function grpcInterceptor(gate: Gate, options: GrpcInterceptorOptions): ServerInterceptor {
   const core = coreOf(gate);
-  checkOptions("grpcInterceptor: options", options, ["services"]);
+  checkOptions("grpcInterceptor: options", options, ["services", "descriptors"]);
   if (!Array.isArray(options.services)) throw new TypeError("grpcInterceptor: services must be a list");
   if (core.sources.readsCertificates) requireVerifiedCertificates();
-  const methods = options.services.flatMap(describeService);
+  const methods = describeServices(options.services, options.descriptors);
   core.rulebook.addMethods(methods);
   // Taken at once: another server of this gate may describe the same methods, with messages of another form.
   const routes = new Map(methods.map(({ path }) => [path, core.rulebook.method(path)]));
+  for (const method of methods) warnOfUnseen(core, method, routes.get(method.path), PASS_DESCRIPTORS);
   return (method, call) => {
     // grpc-js intercepts only the methods that it has handlers for, so clients cannot grow the map.
     if (!routes.has(method.path)) routes.set(method.path, unlistedRoute(core, method.path));

@@ -105,3 +105,8 @@ export function loadedShape(requestType: LoadedType): RequestShape {
   };
   return Object.assign(shape, { isAmbiguous: (message: unknown) => setsTwoMembers(message, roots()) });
 }
+
+/** Whether the protos that were loaded know of rules at all. */
+export function importsRules({ fileDescriptorProtos }: LoadedType): boolean {
+  return fileDescriptorProtos.some((bytes) => Buffer.from(bytes).includes("sallyport.v1"));
+}

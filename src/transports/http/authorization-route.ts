@@ -1,5 +1,6 @@
 import type { NodeRequest, NodeResponse } from "../node-request.js";
-import { callerOf, sendJson } from "./middleware.js";
+import { sendJson } from "./answer.js";
+import { callerOf } from "./open-request.js";
 
 /**
  * The handler of `GET /authorization`: the caller's roles and selectors, or 204 for an anonymous call. Give its route

@@ -1,5 +1,6 @@
 import type { Sessions } from "../../sessions/sessions.js";
-import { type Middleware, sendJson } from "./middleware.js";
+import { sendJson } from "./answer.js";
+import type { Middleware } from "./middleware.js";
 
 /**
  * Serves the discovery document and the JWKS of `sessions` under the issuer's path, to anyone, and passes other

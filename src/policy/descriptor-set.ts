@@ -8,7 +8,7 @@ import {
 } from "@bufbuild/protobuf";
 import { type FileDescriptorSet, FileDescriptorSetSchema } from "@bufbuild/protobuf/wkt";
 import { default_rule, RuleSchema, rule } from "../../gen/sallyport/v1/rule_pb.js";
-import { toJsonObject, toText } from "./input.js";
+import { toJsonObject, toText } from "../options/text.js";
 
 export const DESCRIPTOR_SET = "the descriptor set";
 

@@ -1,0 +1,1 @@
+export { fastifyGate } from "./plugin.js";
