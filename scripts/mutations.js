@@ -7,6 +7,7 @@ const MODEL = "test/model/memory";
 const CHANGES = "test/gate/changes";
 const ONCE = "test/gate/verify-once";
 const HOPS = "test/propagation/changes";
+const GENERATORS = "test/frameworks/generators";
 const JWT = "test/credentials/jwt";
 
 const within = (file, tests, rows) =>
@@ -228,6 +229,30 @@ export const mutations = [
   ]),
   ...within("transports/grpc/guarded-call", "test/transports/cut-uploads", [
     ["a dropped message", "|| this.#failed", ""],
+  ]),
+  ...within("transports/grpc/encoded-shape", "test/transports/oneofs", [
+    ["a re-encoded field's wire type", "!fits(field, wireType) || ", ""],
+    ["a re-encoded oneof", "field.oneof ?? field", "field"],
+  ]),
+  ...within("transports/grpc/describe-services", GENERATORS, [
+    ["stale descriptors", "showsRules && !agree(path, rule, own)", "false"],
+  ]),
+  ...within("transports/grpc/ts-proto-schema", GENERATORS, [
+    ["protoMetadata without options", "refuseLostRules(descriptor, metadata);", ""],
+  ]),
+  ...within("transports/grpc/interceptor", GENERATORS, [
+    ["an unlisted service's rules", "described && describeMethod(described).declared", "false"],
+  ]),
+  ...within("transports/http/fetch", "test/frameworks/http", [["Next.js's alias", '"nextUrl" in request', "false"]]),
+  ...within("transports/fastify/plugin", "test/frameworks/http", [
+    ["Fastify's empty parameter", 'value === "" && name !== "*"', "false"],
+    ["Fastify's unprotected RPC", "takeProtected(route.routePath)", "true"],
+  ]),
+  ...within("transports/http/open-socket", "test/frameworks/websockets", [
+    ["a revoked WebSocket", "this.keepValid(true, () => socket.destroy());", ""],
+  ]),
+  ...within("transports/http/open-request", "test/transports/long-responses", [
+    ["a revoked response", "this.#cut?.(refusal);", ""],
   ]),
   ...within("transports/grpc/interceptor", "test/transports/grpc-version", [
     ["certificates on an old grpc-js", "core.sources.readsCertificates", "false"],

@@ -1,5 +1,14 @@
 // gRPC server reflection, for `buf curl`, grpcurl and Postman.
-import { createRegistry, type DescFile, type DescService, type MessageInitShape, toBinary } from "@bufbuild/protobuf";
+import {
+  createRegistry,
+  type DescEnum,
+  type DescExtension,
+  type DescFile,
+  type DescMessage,
+  type DescService,
+  type MessageInitShape,
+  toBinary,
+} from "@bufbuild/protobuf";
 import { FileDescriptorProtoSchema } from "@bufbuild/protobuf/wkt";
 import { Code } from "@connectrpc/connect";
 import {
@@ -29,6 +38,16 @@ function withImports(files: readonly DescFile[], found = new Map<string, DescFil
   return found;
 }
 
+/** The full names that a declaration brings. An enum's values stand beside it, not inside it. */
+function symbolsOf(one: DescMessage | DescEnum | DescExtension | DescService): string[] {
+  const { typeName } = one;
+  const under = (scope: string, members: readonly { name: string }[]) => members.map(({ name }) => scope + name);
+  if (one.kind === "extension") return [typeName];
+  if (one.kind === "enum") return [typeName, ...under(typeName.slice(0, -one.name.length), one.values)];
+  const members = one.kind === "service" ? one.methods : [...one.fields, ...one.oneofs, ...one.proto.nestedType];
+  return [typeName, ...under(`${typeName}.`, members)];
+}
+
 /** Serves the descriptors of `served`, rules and all, with whatever they import. */
 export function reflectionRoutes(served: readonly DescService[]): Routes {
   const services = [...served, ...REFLECTION_SERVICES];
@@ -36,15 +55,9 @@ export function reflectionRoutes(served: readonly DescService[]): Routes {
   const files = withImports(services.map(({ file }) => file));
   const encoded = new Map([...files].map(([name, { proto }]) => [name, toBinary(FileDescriptorProtoSchema, proto)]));
   const registry = createRegistry(...files.values());
+  const symbols = new Map([...registry].flatMap((one) => symbolsOf(one).map((name) => [name, one.file] as const)));
   const extensions = [...registry].filter((one) => one.kind === "extension");
   const extensionsOf = (type: string) => extensions.filter(({ extendee }) => extendee.typeName === type);
-
-  function fileOfSymbol(symbol: string): DescFile | undefined {
-    const dot = symbol.lastIndexOf(".");
-    const parent = registry.get(symbol.slice(0, dot));
-    const members = parent?.kind === "service" ? parent.methods : parent?.kind === "message" ? parent.fields : [];
-    return members.some(({ name }) => name === symbol.slice(dot + 1)) ? parent?.file : registry.get(symbol)?.file;
-  }
 
   /** The file that was asked for, and then those of its imports that this stream has not had. */
   function fileAnswer(file: DescFile | undefined, sent: Set<string>): Answer {
@@ -62,7 +75,7 @@ export function reflectionRoutes(served: readonly DescService[]): Routes {
       case "fileByFilename":
         return fileAnswer(files.get(question.value), sent);
       case "fileContainingSymbol":
-        return fileAnswer(fileOfSymbol(question.value), sent);
+        return fileAnswer(symbols.get(question.value), sent);
       case "fileContainingExtension": {
         const { containingType, extensionNumber } = question.value;
         return fileAnswer(extensionsOf(containingType).find(({ number }) => number === extensionNumber)?.file, sent);

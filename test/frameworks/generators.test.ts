@@ -23,7 +23,7 @@ import { shopFiles } from "../support/frameworks.js";
 import { descriptorSet, tsProto } from "../support/generators.js";
 import { issuer, recordingLogger, signedIn, testGate } from "../support/issuer.js";
 import { importExample } from "../support/manual.js";
-import { listen } from "../support/sockets.js";
+import { listen, serveGrpc } from "../support/sockets.js";
 import { refusalOf } from "../support/transports.js";
 
 const shop = tsProto("shop/v1/shop", "outputServices=grpc-js,outputServices=generic-definitions,outputSchema=true");
@@ -141,6 +141,7 @@ describe("where rules come from", () => {
     "shop.v1.OrderService"
   ];
   const set = descriptorSet("binpb", "examples/shop/proto");
+  const older = Buffer.from(set.toString("latin1").replaceAll("orders:read", "orders:list"), "latin1");
   const WATCH = "/shop.v1.OrderService/WatchOrders";
   const intercept = (service, descriptors, rules = {}) => {
     const logger = recordingLogger();
@@ -201,28 +202,84 @@ describe("where rules come from", () => {
     ["an empty list", [], {}, "descriptors lack"],
     ["a path", "descriptors.binpb", {}, "must be a descriptor set's bytes"],
     ["a set that is cut short", set.subarray(0, 999), {}, "cannot read the descriptor set"],
-    [
-      "a set from before a rule changed",
-      Buffer.from(set.toString("latin1").replaceAll("orders:read", "orders:list"), "latin1"),
-      {},
-      "differ on the rule of /shop.v1.OrderService/GetOrder",
-    ],
+    ["a set from before a rule changed", older, {}, "differ on the rule of /shop.v1.OrderService/GetOrder"],
+    ["such a set beside the new one", [older, set], {}, "two of the descriptors differ"],
   ])("refuses %s", (_name, descriptors, rules, message) => {
     for (const service of [shop.OrderServiceDefinition, loaded])
       expect(() => intercept(service, descriptors, rules)).toThrow(message);
   });
 
-  it("refuses protoMetadata in which another package's option is named rule too", () => {
-    const workspace = mkdtempSync(join(tmpdir(), "sallyport-namesake-"));
+  /** A module with one more file, other.proto. */
+  function workspaceWith(declarations) {
+    const workspace = mkdtempSync(join(tmpdir(), "sallyport-protos-"));
     onTestFinished(() => rmSync(workspace, { recursive: true }));
     cpSync("proto", workspace, { recursive: true });
-    const proto = `syntax = "proto3"; package other;
-      import "google/protobuf/descriptor.proto"; import "sallyport/v1/rule.proto";
+    const head = 'syntax = "proto3"; package other; import "sallyport/v1/rule.proto";';
+    writeFileSync(join(workspace, "other.proto"), `${head} ${declarations}`);
+    return workspace;
+  }
+  const WITH_SCHEMA = "outputServices=grpc-js,outputSchema=true";
+
+  it("refuses protoMetadata in which another package's option is named rule too", () => {
+    const workspace = workspaceWith(`import "google/protobuf/descriptor.proto";
       extend google.protobuf.MethodOptions { sallyport.v1.Rule rule = 50001; }
       message Empty {}
-      service Other { rpc Get(Empty) returns (Empty) { option (other.rule) = {public: true}; } }`;
-    writeFileSync(join(workspace, "other.proto"), proto);
-    const { OtherService, protoMetadata } = tsProto("other", "outputServices=grpc-js,outputSchema=true", workspace);
+      service Other { rpc Get(Empty) returns (Empty) { option (other.rule) = {public: true}; } }`);
+    const { OtherService, protoMetadata } = tsProto("other", WITH_SCHEMA, workspace);
     expect(() => intercept(OtherService, protoMetadata)).toThrow("cannot tell other.rule from a rule");
+  });
+
+  it.each([
+    ["a prefix on its types", () => tsProto("shop/v1/shop", `${WITH_SCHEMA},typePrefix=P`).protoMetadata],
+    ["no options", () => ({ ...shop.protoMetadata, options: {} })],
+    ["nothing in it", () => ({ fileDescriptor: {} })],
+  ])("refuses protoMetadata with %s, which a glob would otherwise cover for", (_name, metadata) => {
+    const rules = { "/shop.v1.OrderService/*": { authenticated: true } };
+    expect(() => intercept(shop.OrderServiceService, metadata(), rules)).toThrow(
+      /^cannot read protoMetadata: .*Pass a descriptor set$/,
+    );
+  });
+
+  it("reads a field beside a value of every kind, from either source", async () => {
+    const scalars = "double float int32 int64 uint32 uint64 sint32 sint64 fixed32 fixed64 sfixed32 sfixed64".split(" ");
+    const workspace = workspaceWith(`import "google/protobuf/struct.proto";
+      enum Kind { NONE = 0; SOME = 1; }
+      message Order {
+        string tenant_id = 1; google.protobuf.Struct more = 2; Kind kind = 3; repeated Kind kinds = 4; bool flag = 5;
+        ${scalars.map((type, n) => `${type} a${n} = ${10 + n}; repeated ${type} b${n} = ${30 + n};`).join(" ")}
+      }
+      service Other { rpc Get(Order) returns (Order) {
+        option (sallyport.v1.rule) = {match: {field: "tenant_id", caller: "tenant_id"}};
+      } }`);
+    const { Order, OtherService, protoMetadata } = tsProto("other", WITH_SCHEMA, workspace);
+    const numbers = Object.assign({}, ...scalars.map((_type, n) => ({ [`a${n}`]: 7, [`b${n}`]: [7, 8] })));
+    const order = Order.create({ tenantId: "acme", more: { a: [1] }, kind: 1, kinds: [1], flag: true, ...numbers });
+    for (const descriptors of [protoMetadata, descriptorSet("binpb", workspace)]) {
+      const { gate } = intercept(OtherService, descriptors);
+      const caller = await gate.authenticate(new Headers((await as()).headers));
+      expect((await gate.explain(caller, "/other.Other/Get", order)).allowed).toBe(true);
+    }
+  });
+
+  it("refuses a set that keeps a rule which the definition has lost", () => {
+    const { methods } = shop.OrderServiceDefinition;
+    const newer = { ...shop.OrderServiceDefinition, methods: { ...methods, ping: { ...methods.ping, options: {} } } };
+    expect(() => intercept(newer, set)).toThrow("differ on the rule of /shop.v1.OrderService/Ping");
+  });
+
+  it("serves gRPC's health service without descriptors of its own, and without a warning", () => {
+    const { methods } = shop.OrderServiceDefinition;
+    const health = { fullName: "grpc.health.v1.Health", methods: { check: { ...methods.watchOrders, name: "Check" } } };
+    expect(intercept(health, set, { "/grpc.health.v1.Health/*": { public: true } }).warnings).toEqual([]);
+  });
+
+  it("denies a service that has rules in the descriptors and is not listed, whatever a glob says", async () => {
+    const logger = recordingLogger();
+    const gate = testGate({ rules: { "/*": { authenticated: true } }, logger });
+    const address = await serveGrpc([grpcInterceptor(gate, { services: [], descriptors: set })], (server) =>
+      server.addService(loaded, { getOrder: (_call, reply) => reply(null, {}) }),
+    );
+    expect(await reasonOf(clientOf(address.split(":")[1]).getOrder({}, await as()))).toBe("NO_RULE");
+    expect(logger.lines[0].message).toMatch(/^shop.v1.OrderService is denied.*services$/);
   });
 });

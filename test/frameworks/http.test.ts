@@ -7,7 +7,7 @@ import koaCors from "@koa/cors";
 import Fastify from "fastify";
 import { currentCaller } from "sallyport";
 import { fastifyGate } from "sallyport/fastify";
-import { callerOf, guardFetch } from "sallyport/http";
+import { callerOf, guardFetch, signalOf } from "sallyport/http";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { failureOf, holdStream } from "../server/served.js";
@@ -43,6 +43,18 @@ describe.each(Object.entries({ ...frameworks, Koa: koaWithCors }))("%s", (_name,
     const url = await serve(testGate({ rules }), async () => ({ type: "text/plain", body: "secret" }));
     expect(reasonOf(await fetch(`${url}/events`, { headers: await signedIn() }))).toBe("NO_RULE");
   });
+});
+
+it("sends a handler's refusal in Koa without the headers of the body that it was preparing", async () => {
+  const gate = testGate({ rules });
+  const { app } = await importExample("frameworks", "Koa", { gate });
+  app.use((context) => {
+    context.set({ "content-encoding": "gzip", "content-disposition": "attachment", "set-cookie": "seen=" });
+    return gate.require(currentCaller(), { scopes: ["export"] });
+  });
+  const response = await fetch(`${await serveHttp(app.callback())}/orders/7`, { headers: await signedIn() });
+  expect((await response.json()).reason).toBe("SCOPE_MISSING");
+  expect([response.headers.get("content-disposition"), response.headers.get("set-cookie")]).toEqual([null, "seen="]);
 });
 
 describe("Fastify", () => {
@@ -150,14 +162,41 @@ describe("guardFetch", () => {
     expect(cancelled.reason).toBe("TOKEN_REVOKED");
   });
 
-  it("watches no answer to HEAD, whose body nobody reads", async () => {
+  it.each([
+    ["a body", () => new ReadableStream()],
+    ["its body dropped by the router", () => null],
+  ])("watches no answer to HEAD with %s, and aborts its signal", async (_what, body) => {
     const gate = testGate({ rules });
-    const headers = { "content-type": "text/event-stream" };
-    const response = await ask(
-      guardFetch(gate, () => new Response(new ReadableStream(), { headers })),
-      { method: "HEAD" },
-    );
-    expect([response.status, gate.stats().openStreams]).toEqual([200, 0]);
+    let signal;
+    const handle = guardFetch(gate, (request) => {
+      signal = signalOf(request);
+      return new Response(body(), { headers: { "content-type": "text/event-stream" } });
+    });
+    const response = await ask(handle, { method: "HEAD" });
+    expect([response.status, gate.stats().openStreams, signal.aborted]).toEqual([200, 0, true]);
+  });
+
+  it("watches no response until it is read, and then gives nothing to a caller who is revoked", async () => {
+    const gate = testGate({ rules });
+    const handle = guardFetch(gate, () => new Response("secret", { headers: { "content-type": "text/event-stream" } }));
+    const response = await ask(handle);
+    expect(gate.stats().openStreams).toBe(0);
+    await gate.revoke({ issuer, subject: "ada" });
+    await expect(response.body.getReader().read()).rejects.toMatchObject({ reason: "TOKEN_REVOKED" });
+  });
+
+  it("says once that it cannot close a handshake's socket", async () => {
+    const logger = recordingLogger();
+    const handle = guardFetch(testGate({ rules, logger }), () => new Response());
+    for (const _ of [1, 2]) await ask(handle, { headers: { ...(await signedIn()), upgrade: "websocket" } });
+    expect(logger.lines).toMatchObject([{ level: "warn", message: expect.stringContaining("guardUpgrade") }]);
+  });
+
+  it("refuses the alias that Next.js has for every path, and only there", async () => {
+    const handle = guardFetch(testGate({ rules: { "GET /*": { public: true } } }), () => new Response());
+    const request = () => new Request("http://localhost/_next/data/build/admin.json");
+    expect(reasonOf(await handle(Object.assign(request(), { nextUrl: {} })))).toBe("PATH_AMBIGUOUS");
+    expect((await handle(request())).status).toBe(200);
   });
 
   it("says once that it has no certificate to give", async () => {

@@ -84,6 +84,12 @@ it("leads the official client from a bare URL to a tool that sees its user", asy
   await client.connect(transport());
   expect((await client.callTool({ name: "whoami" })).content).toEqual([{ type: "text", text: "ada" }]);
 
+  // An answer is no event stream, so the token's expiry cannot break it off.
+  const headers = { ...bearer(kept.tokens.access_token), accept: "application/json, text/event-stream" };
+  const body = JSON.stringify({ jsonrpc: "2.0", id: 1, method: "ping" });
+  const pong = await fetch(url, { method: "POST", headers: { ...headers, "content-type": "application/json" }, body });
+  expect(await pong.json()).toMatchObject({ id: 1, result: {} });
+
   // The client's stream of notifications.
   await expect.poll(() => gate.stats().openStreams).toBe(1);
   await gate.revoke({ issuer, subject: "ada" });

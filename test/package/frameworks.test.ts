@@ -1,7 +1,7 @@
 // Frameworks with a build of their own, each in a project that has installed the package as users do.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { cpSync, mkdirSync, writeFileSync } from "node:fs";
+import { cpSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, it, onTestFinished } from "vitest";
 import { audience, issuer, key, signedIn } from "../support/issuer.js";
@@ -22,9 +22,9 @@ async function createProject(name, packages, files) {
 }
 
 const NEXT_GATE = `import { createGate, jwt } from "sallyport";
-export const gate = createGate({
+export const gate = globalThis.gate ??= createGate({
   authenticators: [jwt(${JSON.stringify({ issuer, audience, keys: key.publicKey })})],
-  rules: { "GET /orders/:id": { scopes: ["read"] }, "* /events": { authenticated: true } },
+  rules: { "GET /orders/:id": { scopes: ["read"] }, "* /events": { authenticated: true }, "GET /_next/*": { public: true } },
 });`;
 
 const NEXT_EVENTS = `import { currentCaller } from "sallyport";
@@ -34,8 +34,10 @@ const start = (controller) => controller.enqueue(Buffer.from(currentCaller().ide
 export const GET = guardFetch(gate, () => new Response(new ReadableStream({ start }), { headers: { "content-type": "text/event-stream" } }));
 export const POST = guardFetch(gate, () => gate.require(currentCaller(), { scopes: ["write"] }));`;
 
+/** A page, since those get modules of their own, as server actions do. */
 const NEXT_LOGOUT = `import { gate } from "../../gate";
-export const POST = () => gate.revoke({ issuer: "${issuer}", subject: "ada" }).then(() => new Response());`;
+export const dynamic = "force-dynamic";
+export default () => gate.revoke({ issuer: "${issuer}", subject: "ada" }).then(() => "signed out");`;
 
 it("guards the route handlers of Next.js", { timeout: 300_000 }, async () => {
   const project = await createProject(
@@ -48,7 +50,9 @@ it("guards the route handlers of Next.js", { timeout: 300_000 }, async () => {
       "app/orders/[id]/route.ts": `import { gate } from "../../../gate";\n${blockOf("frameworks", "Next.js")}`,
       "app/unruled/route.js": 'export { GET } from "../events/route";',
       "app/events/route.js": NEXT_EVENTS,
-      "app/logout/route.js": NEXT_LOGOUT,
+      "app/layout.js": "export default ({ children }) => <html><body>{children}</body></html>;",
+      "app/logout/page.js": NEXT_LOGOUT,
+      "proxy.js": "export default () => {};",
     },
   );
   const next = join(project, "node_modules/next/dist/bin/next");
@@ -72,6 +76,8 @@ it("guards the route handlers of Next.js", { timeout: 300_000 }, async () => {
   expect(await reasonOf("/orders/7", { method: "HEAD" })).toBe("CREDENTIAL_MISSING");
   expect(await reasonOf("/unruled", { headers })).toBe("NO_RULE");
   expect(await reasonOf("/events", { method: "POST", headers })).toBe("SCOPE_MISSING");
+  const build = readFileSync(join(project, ".next/BUILD_ID"), "utf8");
+  expect(await reasonOf(`/_next/data/${build}/orders/7.json`)).toBe("PATH_AMBIGUOUS");
   const scopeless = await signedIn();
   for (const path of [
     "/events/../orders/7",
@@ -79,13 +85,14 @@ it("guards the route handlers of Next.js", { timeout: 300_000 }, async () => {
     "/orders/a%2Fb",
     "/events/%2e%2e/orders/7",
     "/%6Frders/7",
+    `/_next/%64ata/${build}/orders/7.json`,
   ]) {
     expect((await rawRequest(url, path, { headers: scopeless })).status, path).toBeGreaterThanOrEqual(300);
   }
 
   const events = (await fetch(`${url}/events`, { headers })).body.getReader();
   expect(Buffer.from((await events.read()).value).toString()).toBe("ada");
-  await fetch(`${url}/logout`, { method: "POST" });
+  await (await fetch(`${url}/logout`)).text();
   await expect(events.read()).rejects.toThrow("terminated");
 });
 

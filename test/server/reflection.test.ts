@@ -79,12 +79,16 @@ describe("answers", () => {
       ["allExtensionNumbersOfType", options],
       ["fileContainingSymbol", "test.v1.Probe.Order"],
       ["fileContainingSymbol", "test.v1.Probe.tenant_id"],
+      ["fileContainingSymbol", "test.v1.Probe.target"],
+      ["fileContainingSymbol", "google.protobuf.FieldDescriptorProto.TYPE_BOOL"],
       ["fileContainingExtension", { containingType: options, extensionNumber: 51877 }],
     );
     expect(numbers.value).toMatchObject({ baseTypeName: options, extensionNumber: [51877] });
     expect(found.map((answer) => filesIn(answer)[0].name)).toEqual([
       "test/v1/probe.proto",
       "test/v1/probe.proto",
+      "test/v1/probe.proto",
+      "google/protobuf/descriptor.proto",
       "sallyport/v1/rule.proto",
     ]);
   });

@@ -134,7 +134,9 @@ export function openSocket(url, headers, signal = undefined) {
   return new Promise((resolve, reject) => {
     client.on("open", () => resolve({ client })).on("error", reject);
     client.on("unexpected-response", async (_request, response) => {
-      const body = JSON.parse(Buffer.concat(await response.toArray()).toString());
+      // Hono's server sends a refused handshake's headers alone.
+      const text = Buffer.concat(await response.toArray()).toString();
+      const body = text ? JSON.parse(text) : { reason: response.headers["sallyport-reason"] };
       resolve({ status: response.statusCode, headers: new Headers(response.headers), ...body });
     });
   });

@@ -7,7 +7,7 @@ import { AuthError } from "sallyport";
 import { callerOf, httpMiddleware, signalOf } from "sallyport/http";
 import { rawRoute } from "sallyport/server";
 import { describe, expect, it, onTestFinished } from "vitest";
-import { served } from "../server/served.js";
+import { rawSocket, served } from "../server/served.js";
 import { httpStacks, serveHttp2 } from "../support/frameworks.js";
 import { issuer, latch, manualClock, signedIn, testGate, testJwt } from "../support/issuer.js";
 import { importExample } from "../support/manual.js";
@@ -174,6 +174,30 @@ it("resets an HTTP/2 stream, and leaves its connection", async () => {
   await REASONS.TOKEN_REVOKED(parts);
   expect((await failed)[0].code).toBe("ERR_HTTP2_STREAM_ERROR");
   expect((await once(session.request({ ":path": "/events" }).resume(), "response"))[0][":status"]).toBe(401);
+});
+
+/** A handler whose events never end, and the signals of its requests. */
+function endless() {
+  const signals = [];
+  const body = { [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => {}) }) };
+  return { signals, handle: async (request) => signals.push(signalOf(request)) && { type: EVENTS, body } };
+}
+
+it("forgets an answer to HEAD on HTTP/2, and aborts its signal", async () => {
+  const [{ gate, openStreams }, { signals, handle }] = [watchingGate(), endless()];
+  const session = connect(await serveHttp2(gate, handle));
+  onTestFinished(() => session.destroy());
+  await once(session.request({ ":method": "HEAD", ":path": "/events", ...(await staff()) }).resume(), "close");
+  await expect.poll(() => [openStreams(), signals[0].aborted]).toEqual([0, true]);
+});
+
+it("forgets pipelined responses whose connection is lost, and aborts their signals", async () => {
+  const [{ gate, openStreams }, { signals, handle }] = [watchingGate(), endless()];
+  const { socket } = await rawSocket(Number(new URL(await httpStacks["node:http"](gate, handle)).port));
+  socket.write(`GET /events HTTP/1.1\r\nhost: a\r\nauthorization: ${(await staff()).authorization}\r\n\r\n`.repeat(3));
+  await expect.poll(openStreams).toBe(3);
+  socket.destroy();
+  await expect.poll(() => [openStreams(), ...signals.map(({ aborted }) => aborted)]).toEqual([0, true, true, true]);
 });
 
 it("breaks off a raw route of serve(), and aborts its signal", async () => {

@@ -97,8 +97,8 @@ const generated = (options, fromSchema) => {
   ];
 };
 /** These keep both members, as the loaders do. */
-const tsProperties = ["forceLong=string", "snakeToCamel=false,useMapType=true,forceLong=long"].map((one) =>
-  generated(one),
+const tsProperties = ["forceLong=string,unknownFields=true", "snakeToCamel=false,useMapType=true,forceLong=long"].map(
+  (one) => generated(one),
 );
 
 describe.each([
@@ -149,6 +149,26 @@ describe.each([...loaders, ...tsProperties])("%s", (_name, serve) => {
     }
   });
 });
+
+it.each([generated("unknownFields=true"), generated("unknownFields=true,oneof=unions,outputSchema=true", true)])(
+  "%s reads no field from a copy with another wire type, which the handler does not see",
+  async (_name, serve) => {
+    // Read as the field's own type, each holds the caller's subject and then an unknown field.
+    const copy = (number, wireType, ...bytes) => Buffer.from([(number << 3) | wireType, ...bytes]);
+    const text = (number) => copy(number, WireType.Bit64, 3, ...Buffer.from("ada"), 0xa0, 6, 0x80, 0);
+    const eight = new BinaryWriter().tag(10, WireType.Varint).int64(8n).finish();
+    for (const [path, parts, sub] of [
+      ["note", [field(1, "bob"), text(1)], "ada"],
+      ["owner.owner_id", [field(6, text(1))], "ada"],
+      ["account", [eight, copy(10, WireType.Bit32, 7, 0xa0, 6, 0)], "7"],
+    ]) {
+      const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH(path)));
+      expect(await send(url, parts, { more: { sub } }), path).toBe("FIELD_MISMATCH");
+    }
+    const url = await serve(gateFor(CLAUSES.FIELD_MISMATCH("note")));
+    expect(await send(url, [field(1, "ada"), field(99, "from a newer client")])).toBe("ok");
+  },
+);
 
 it("sees the oneofs of a message with a map, loaded from a descriptor set", async () => {
   const set = toBinary(FileDescriptorSetSchema, create(FileDescriptorSetSchema, { file: [ChoiceService.file.proto] }));

@@ -1,6 +1,6 @@
 import { ConnectError } from "@connectrpc/connect";
 import { AuthError } from "../../model/errors.js";
-import { breakOff, isGone, sendJson } from "../../transports/http/answer.js";
+import { breakOff, isGone, removeBodyHeaders, sendJson } from "../../transports/http/answer.js";
 import { sendRefusal } from "../../transports/http/middleware.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import { codeName, HTTP_STATUSES } from "../codes.js";
@@ -27,18 +27,15 @@ export function isCommitted(response: NodeResponse): boolean {
   return response.headersSent || isGone(response);
 }
 
-/** Headers of the answer that a handler was preparing, which must not go out with the error that takes its place. */
-const ANSWER_HEADERS = /^(content-(?!security)|set-cookie$|etag$|last-modified$|location$)/;
-
 /** Clears the way for an error. False if it is too late for one. */
 function reset(response: NodeResponse): boolean {
   if (isCommitted(response)) {
     breakOff(response);
     return false;
   }
-  for (const name of response.getHeaderNames()) {
-    if (ANSWER_HEADERS.test(name)) response.removeHeader(name);
-  }
+  removeBodyHeaders(response);
+  response.removeHeader("set-cookie");
+  response.removeHeader("location");
   response.setHeader("cache-control", "no-store");
   return true;
 }

@@ -1,6 +1,7 @@
 import { createServer } from "node:http";
 import { createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { Middleware } from "../../transports/http/middleware.js";
+import { onLostInQueue } from "../../transports/http/pipelined.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";
 import { isCommitted, pathOfRequest, sendErrorBody, withoutQuery } from "../http/respond.js";
@@ -65,20 +66,6 @@ function limitIdling(session: ServerHttp2Session, timeout: number): void {
   });
 }
 
-const pipelined = new WeakMap<object, Set<NodeResponse>>();
-
-/** Node never closes a response that is still waiting behind another when their HTTP/1.1 connection is lost. */
-function closeWithSocket({ socket }: NodeRequest, response: NodeResponse): void {
-  const waiting = pipelined.get(socket) ?? new Set();
-  if (!pipelined.has(socket)) {
-    pipelined.set(socket, waiting);
-    socket.once("close", () => {
-      for (const lost of waiting) lost.emit("close");
-    });
-  }
-  waiting.add(response.once("socket", () => waiting.delete(response)));
-}
-
 /** Connect and plain HTTP, over HTTP/1.1 and HTTP/2. */
 export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList): Protocols {
   const handlers = rpcHandlers(site.stack.routes(wrapMethods(site.routes, interruptible)), limits.maxMessageBytes);
@@ -119,7 +106,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
       if (closing) http1.closeIdleConnections();
     });
     if (limits.writeTimeout > 0) tracked.limitWriting(limits.writeTimeout);
-    if (!response.socket) closeWithSocket(request, response);
+    if (!response.socket) onLostInQueue(response, () => response.emit("close"));
     if (method && "stream" in request) {
       const { stream } = request;
       // The stream closes only once its request has been read, and Connect stops reading when it has an answer.

@@ -1,12 +1,13 @@
-import type { FastifyPluginCallback, FastifyRequest } from "fastify";
+import type { FastifyPluginCallback, FastifyReply, FastifyRequest } from "fastify";
 import { Admission } from "../../gate/admission.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import { AuthError } from "../../model/errors.js";
 import type { Rulebook } from "../../policy/rulebook.js";
-import { isGone } from "../http/answer.js";
+import { type Answer, isGone } from "../http/answer.js";
 import { decide, type Found, onceDecided } from "../http/decide.js";
 import { enter, NodeInbound } from "../http/node-exchange.js";
 import { openRequestOf } from "../http/open-request.js";
+import { upgradedSocket } from "../http/open-socket.js";
 import { pathIn } from "../http/routed-path.js";
 import { forgetProtected, takeProtected } from "../just-protected.js";
 import { refusalHeaders } from "../refusal.js";
@@ -31,6 +32,14 @@ function findRule(rulebook: Rulebook, { verb, path }: NodeInbound, request: Fast
   return typeof trimmed === "object" && trimmed.value === found.value ? found : "ambiguous";
 }
 
+/** Through `reply`, which holds the headers that earlier hooks have set. */
+function sendAnswer(request: FastifyRequest, reply: FastifyReply, { status, headers, body }: Answer): void {
+  // Node has let go of a handshake's socket, and `@fastify/websocket` closes only those that its own hook has seen.
+  const socket = upgradedSocket(request.raw);
+  if (socket) reply.header("connection", "close").raw.once("finish", () => socket.destroy());
+  reply.code(status).headers(headers).send(body);
+}
+
 /**
  * A plugin that guards every route by the gate's HTTP rules; a request that no rule covers is denied. Register it after
  * `@fastify/cors`, and before Connect's plugin, whose routes it leaves to `protect`.
@@ -51,8 +60,7 @@ export function fastifyGate(gate: Gate): FastifyPluginCallback {
         decide(core, inbound, findRule(core.rulebook, inbound, request)),
         (decided) => {
           if (decided instanceof Admission) enter(core, decided, request.raw, reply.raw, next);
-          // Through `reply`, which holds the headers that earlier hooks have set.
-          else reply.code(decided.status).headers(decided.headers).send(decided.body);
+          else sendAnswer(request, reply, decided);
         },
         () => isGone(reply.raw),
       );

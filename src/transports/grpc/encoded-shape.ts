@@ -1,24 +1,44 @@
 // Reads the messages of any generator by having it encode them again. ts-proto alone has dozens of options that change
 // their names, integers and oneofs, and its encoder knows which were used.
-import { type DescMessage, type DescOneof, fromBinary } from "@bufbuild/protobuf";
+import { type DescField, type DescMessage, type DescOneof, fromBinary, ScalarType } from "@bufbuild/protobuf";
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { messageShape, type RequestShape } from "../../policy/fields.js";
 
 export type Encode = (message: unknown) => Uint8Array;
 
-/** An encoder writes every member that its message holds, where protobuf-es would read only the last. */
-function setsTwoMembers(bytes: Uint8Array, type: DescMessage): boolean {
+function scalarWireType(scalar: ScalarType | undefined): WireType {
+  if (scalar === ScalarType.STRING || scalar === ScalarType.BYTES) return WireType.LengthDelimited;
+  const name = ScalarType[scalar ?? ScalarType.INT32];
+  if (/FIXED64|DOUBLE/.test(name)) return WireType.Bit64;
+  return /FIXED32|FLOAT/.test(name) ? WireType.Bit32 : WireType.Varint;
+}
+
+function fits(field: DescField, wireType: WireType): boolean {
+  if (field.fieldKind === "map") return wireType === WireType.LengthDelimited;
+  if (field.message) return wireType === (field.delimitedEncoding ? WireType.StartGroup : WireType.LengthDelimited);
+  const isPacked = field.fieldKind === "list" && wireType === WireType.LengthDelimited;
+  return isPacked || wireType === scalarWireType(field.scalar);
+}
+
+/**
+ * Whether protobuf-es could read other values from an encoder's bytes than its message holds. An encoder writes every
+ * member of a oneof, of which protobuf-es keeps the last. It also writes back what it kept as unknown, such as a known
+ * field with the wrong wire type, which protobuf-es would read.
+ */
+function isAmbiguous(bytes: Uint8Array, type: DescMessage): boolean {
   const reader = new BinaryReader(bytes);
-  const chosen = new Set<DescOneof>();
+  const seen = new Set<DescOneof | DescField>();
   while (reader.pos < reader.len) {
     const [number, wireType] = reader.tag();
     if (wireType === WireType.EndGroup) break;
     const value = wireType === WireType.LengthDelimited ? reader.bytes() : reader.skip(wireType, number);
     const field = type.fields.find((one) => one.number === number);
-    if (field?.oneof && chosen.size === chosen.add(field.oneof).size) return true;
-    if (!field?.message) continue;
+    if (!field) continue;
+    const isSingular = field.fieldKind !== "list" && field.fieldKind !== "map";
+    if (!fits(field, wireType) || (isSingular && seen.size === seen.add(field.oneof ?? field).size)) return true;
+    if (!field.message) continue;
     const parts = field.fieldKind === "map" ? mapValues(value) : [value];
-    if (parts.some((part) => setsTwoMembers(part, field.message as DescMessage))) return true;
+    if (parts.some((part) => isAmbiguous(part, field.message as DescMessage))) return true;
   }
   return false;
 }
@@ -34,14 +54,23 @@ function mapValues(entry: Uint8Array): Uint8Array[] {
   return values;
 }
 
-/** In a request that sets two members of any oneof, every field counts as absent. */
+/** In an ambiguous request, every field counts as absent. */
 export function encodedShape(type: DescMessage, encode: Encode): RequestShape {
+  function bytesOf(message: unknown): Uint8Array {
+    try {
+      return encode(message);
+    } catch (cause) {
+      throw new TypeError(`the definition in grpcInterceptor's services cannot encode this ${type.typeName}`, {
+        cause,
+      });
+    }
+  }
   const shape = (path: string) => {
     const read = messageShape(type)(path);
     return (message: unknown) => {
-      const bytes = encode(message);
-      return setsTwoMembers(bytes, type) ? [""] : read(fromBinary(type, bytes));
+      const bytes = bytesOf(message);
+      return isAmbiguous(bytes, type) ? [""] : read(fromBinary(type, bytes));
     };
   };
-  return Object.assign(shape, { isAmbiguous: (message: unknown) => setsTwoMembers(encode(message), type) });
+  return Object.assign(shape, { isAmbiguous: (message: unknown) => isAmbiguous(bytesOf(message), type) });
 }

@@ -4,9 +4,17 @@ import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { Caller } from "../../model/caller.js";
 import { checkOptions } from "../../options/parse.js";
-import { type Route, serviceOf } from "../../policy/rulebook.js";
+import { describeMethod, type Route, serviceOf } from "../../policy/rulebook.js";
 import { admissionOf, guarded } from "../context.js";
-import { type DescribedMethod, type Descriptors, describeServices, PASS_DESCRIPTORS } from "./describe-services.js";
+import {
+  type DescribedMethod,
+  type Descriptors,
+  describeServices,
+  isStandard,
+  type KnownMethods,
+  PASS_DESCRIPTORS,
+  readDescriptors,
+} from "./describe-services.js";
 import { admissionOfCall, GuardedCall, type ServerCall } from "./guarded-call.js";
 import { requireVerifiedCertificates } from "./version.js";
 
@@ -42,16 +50,17 @@ function warnOfUnseen(
   }
 }
 
-function unlistedRoute(core: Core, path: string): Route | undefined {
+function unlistedRoute(core: Core, path: string, known: KnownMethods | undefined): Route | undefined {
   const route = core.rulebook.method(path);
-  if (!core.rulebook.isDescribed(path)) {
-    warnOfUnseen(
-      core,
-      { path, mayHideRule: true, mayHideOneofs: true },
-      route,
-      "list it in grpcInterceptor's services",
-    );
+  if (core.rulebook.isDescribed(path)) return route;
+  const fix = "list it in grpcInterceptor's services";
+  const described = known?.get(path)?.method;
+  if (described && describeMethod(described).declared) {
+    const service = serviceOf(path).slice(1);
+    core.reporter.warnOnce(`${service} is denied where its descriptors have a rule: ${fix}`, { method: path });
+    return undefined;
   }
+  warnOfUnseen(core, { path, mayHideRule: !described && !isStandard(path), mayHideOneofs: true }, route, fix);
   return route;
 }
 
@@ -64,14 +73,15 @@ export function grpcInterceptor(gate: Gate, options: GrpcInterceptorOptions): Se
   checkOptions("grpcInterceptor: options", options, ["services", "descriptors"]);
   if (!Array.isArray(options.services)) throw new TypeError("grpcInterceptor: services must be a list");
   if (core.sources.readsCertificates) requireVerifiedCertificates();
-  const methods = describeServices(options.services, options.descriptors);
+  const known = options.descriptors === undefined ? undefined : readDescriptors(options.descriptors);
+  const methods = describeServices(options.services, known);
   core.rulebook.addMethods(methods);
   // Taken at once: another server of this gate may describe the same methods, with messages of another form.
   const routes = new Map(methods.map(({ path }) => [path, core.rulebook.method(path)]));
   for (const method of methods) warnOfUnseen(core, method, routes.get(method.path), PASS_DESCRIPTORS);
   return (method, call) => {
     // grpc-js intercepts only the methods that it has handlers for, so clients cannot grow the map.
-    if (!routes.has(method.path)) routes.set(method.path, unlistedRoute(core, method.path));
+    if (!routes.has(method.path)) routes.set(method.path, unlistedRoute(core, method.path, known));
     return new GuardedCall(call, method, core, routes.get(method.path));
   };
 }

@@ -12,6 +12,7 @@ import {
   type DescriptorProtoSchema,
   type FileDescriptorProto,
   FileDescriptorSetSchema,
+  file_google_protobuf_struct,
   MethodOptionsSchema,
   type ServiceDescriptorProto,
   ServiceOptionsSchema,
@@ -63,14 +64,25 @@ function refuseNamesakes({ package: scope, extension }: FileDescriptorProto): vo
       (one) => one.name === name && extendee === `.${one.extendee.typeName}` && one.typeName !== `${scope}.${name}`,
     ),
   );
-  if (namesake)
-    throw new TypeError(`protoMetadata cannot tell ${scope}.${namesake.name} from a rule; pass a descriptor set`);
+  if (namesake) throw new TypeError(`it cannot tell ${scope}.${namesake.name} from a rule`);
+}
+
+/** Under some settings, ts-proto leaves a file's options out. */
+function refuseLostRules({ name, dependency, service }: FileDescriptorProto, { options }: ProtoMetadata): void {
+  if (service.length === 0 || !dependency.includes(rule.file.proto.name)) return;
+  const showsRule = Object.values(options?.services ?? {}).some(
+    (one) => one.options?.default_rule || Object.values(one.methods ?? {}).some((method) => method.rule),
+  );
+  if (!showsRule) throw new TypeError(`${name} imports ${rule.file.proto.name}, and shows no rule`);
 }
 
 function toService({ name, method }: ServiceDescriptorProto, { options }: ProtoMetadata, codec: RuleCodec | undefined) {
   const written = options?.services?.[name];
-  const toRule = (value: unknown) =>
-    value && codec ? fromBinary(RuleSchema, codec.encode(value).finish()) : undefined;
+  const toRule = (value: unknown) => {
+    if (value && !codec?.encode)
+      throw new TypeError(`it has no ${RuleSchema.typeName} to read the rules of ${name} with`);
+    return value && codec ? fromBinary(RuleSchema, codec.encode(value).finish()) : undefined;
+  };
   const service = { name, options: create(ServiceOptionsSchema) };
   const fallback = toRule(written?.options?.default_rule);
   if (fallback) setExtension(service.options, default_rule, fallback);
@@ -83,14 +95,17 @@ function toService({ name, method }: ServiceDescriptorProto, { options }: ProtoM
   return { ...service, method: methods };
 }
 
-export function readProtoMetadata(root: ProtoMetadata): DescService[] {
+function servicesIn(root: ProtoMetadata): DescService[] {
   const files = [...withImports(root)];
   const codec = files.map(({ references }) => references[`.${RuleSchema.typeName}`]).find(Boolean) as
     | RuleCodec
     | undefined;
   const file = files.map((metadata) => {
     const descriptor = metadata.fileDescriptor as FileDescriptorProto;
+    // protobuf-es cannot read a `Struct` without its oneof.
+    if (descriptor.name === file_google_protobuf_struct.proto.name) return file_google_protobuf_struct.proto;
     refuseNamesakes(descriptor);
+    refuseLostRules(descriptor, metadata);
     return {
       name: descriptor.name,
       package: descriptor.package,
@@ -101,6 +116,14 @@ export function readProtoMetadata(root: ProtoMetadata): DescService[] {
     };
   });
   return [...createFileRegistry(create(FileDescriptorSetSchema, { file })).files].flatMap(({ services }) => services);
+}
+
+export function readProtoMetadata(root: ProtoMetadata): DescService[] {
+  try {
+    return servicesIn(root);
+  } catch (error) {
+    throw new TypeError(`cannot read protoMetadata: ${(error as Error).message}. Pass a descriptor set`);
+  }
 }
 
 /** Whether any message of a file or of its imports has a oneof, other than those that stand for `optional`. */

@@ -35,6 +35,13 @@ export function sendAnswer(response: NodeResponse, { status, headers, body }: An
   response.end(body);
 }
 
+/** Takes off what describes the body that a handler was preparing, for an error to take its place. */
+export function removeBodyHeaders(response: NodeResponse): void {
+  for (const name of response.getHeaderNames()) {
+    if (/^(content-(?!security)|etag$|last-modified$)/.test(name)) response.removeHeader(name);
+  }
+}
+
 export function sendJson(response: NodeResponse, status: number, content: unknown): void {
   sendAnswer(response, jsonAnswer(status, content));
 }

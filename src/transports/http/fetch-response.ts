@@ -47,9 +47,10 @@ export class OpenFetch extends OpenRequest {
     const response = mustStayPrivate(admission) ? keepPrivate(given) : given;
     if (!admission.caller) return response;
     const body = isWhole(response) ? null : response.body;
-    // Servers drop the body of an answer to HEAD without a word.
-    if (!body || admission.request.verb === "HEAD") {
-      this.closed(body ? "left" : "answered");
+    // Servers and routers drop the body of an answer to HEAD without a word to whatever is writing it.
+    const isHead = admission.request.verb === "HEAD";
+    if (!body || isHead) {
+      this.closed(isHead ? "left" : "answered");
       return response;
     }
     const isStream = isEventStream(response.headers.get("content-type"));
@@ -62,15 +63,20 @@ export class OpenFetch extends OpenRequest {
   #cuttable(body: ReadableStream<Uint8Array>, isStream: boolean): ReadableStream<Uint8Array> {
     const reader = body.getReader();
     const read = () => reader.read();
+    let isBegun = false;
+    // At the first read, since a response that an outer handler drops would be watched for good.
+    const begin = (controller: ReadableStreamDefaultController<Uint8Array>) => {
+      isBegun = true;
+      this.keepValid(isStream, (refusal) => {
+        controller.error(refusal);
+        reader.cancel(refusal).catch(() => {});
+      });
+    };
     return new ReadableStream(
       {
-        start: (controller) =>
-          this.keepValid(isStream, (refusal) => {
-            controller.error(refusal);
-            reader.cancel(refusal).catch(() => {});
-          }),
-        pull: (controller) =>
-          this.admission.run(read).then(
+        pull: (controller) => {
+          if (!isBegun) begin(controller);
+          return this.admission.run(read).then(
             ({ done, value }) => {
               if (!done) return controller.enqueue(value);
               this.closed("answered");
@@ -80,7 +86,8 @@ export class OpenFetch extends OpenRequest {
               this.closed("left");
               throw error;
             },
-          ),
+          );
+        },
         cancel: (reason) => {
           this.closed("left");
           return reader.cancel(reason);

@@ -1,3 +1,4 @@
+import type { Duplex } from "node:stream";
 import { Admission } from "../../gate/admission.js";
 import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
@@ -5,9 +6,10 @@ import { isThenable } from "../../model/deadline.js";
 import { AuthError } from "../../model/errors.js";
 import { parseFunction } from "../../options/parse.js";
 import { type Answer, refusalAnswer } from "./answer.js";
-import { decide, type HttpInbound } from "./decide.js";
+import { decide, type Found, type HttpInbound } from "./decide.js";
 import { OpenFetch } from "./fetch-response.js";
 import { mark } from "./open-request.js";
+import { OpenSocket, upgradedSocket } from "./open-socket.js";
 import { pathIn } from "./routed-path.js";
 
 class FetchInbound implements HttpInbound {
@@ -49,6 +51,19 @@ class FetchInbound implements HttpInbound {
   }
 }
 
+/** Next.js routes `/_next/data/BUILD/admin.json` to the handler of `/admin`, and does not tell it. */
+function findRule(core: Core, request: Request, { verb, path }: FetchInbound): Found {
+  return "nextUrl" in request && /\/_next\/data\//i.test(path) ? "ambiguous" : core.rulebook.http(verb, path);
+}
+
+/** A handshake's socket. A `Request` has none, but Hono's server for Node passes Node's request along as `incoming`. */
+function socketOf(core: Core, request: Request, environment: unknown): Duplex | undefined {
+  if (!request.headers.has("upgrade")) return undefined;
+  const incoming = (environment as { incoming?: unknown } | null | undefined)?.incoming;
+  if (!incoming) core.reporter.warnOnce("guardFetch cannot close a WebSocket here: accept handshakes in guardUpgrade");
+  return upgradedSocket(incoming);
+}
+
 function toResponse({ body, status, headers }: Answer): Response {
   return new Response(body, { status, headers: { ...headers } });
 }
@@ -65,16 +80,18 @@ export function guardFetch<Incoming extends Request, Rest extends unknown[]>(
   parseFunction("guardFetch: handler", handler);
   return async (request, ...rest) => {
     const inbound = new FetchInbound(request, core);
-    const decision = decide(core, inbound, core.rulebook.http(inbound.verb, inbound.path));
+    const decision = decide(core, inbound, findRule(core, request, inbound));
     const decided = decision instanceof Promise ? await decision : decision;
     if (!(decided instanceof Admission)) return toResponse(decided);
     // The client left while the gate was deciding, and nobody will read this.
     if (decision instanceof Promise && request.signal.aborted) return new Response(null, { status: 499 });
-    const open = new OpenFetch(decided, request);
+    const socket = socketOf(core, request, rest[0]);
+    const open = socket ? new OpenSocket(decided, socket) : new OpenFetch(decided, request);
     mark(request, open);
     try {
       const result = decided.run(() => handler(request, ...rest));
-      return open.follow(isThenable(result) ? await result : result);
+      const response = isThenable(result) ? await result : result;
+      return open instanceof OpenFetch ? open.follow(response) : response;
     } catch (error) {
       open.closed("answered");
       if (!(error instanceof AuthError)) throw error;

@@ -2,7 +2,7 @@ import { Admission } from "../../gate/admission.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { AuthError } from "../../model/errors.js";
 import type { NodeRequest, NodeResponse } from "../node-request.js";
-import { type Answer, breakOff, isGone, refusalAnswer, sendAnswer } from "./answer.js";
+import { type Answer, breakOff, isGone, refusalAnswer, removeBodyHeaders, sendAnswer } from "./answer.js";
 import { decide, onceDecided } from "./decide.js";
 import { enter, NodeInbound } from "./node-exchange.js";
 import { openRequestOf } from "./open-request.js";
@@ -19,6 +19,7 @@ function answerInstead(response: NodeResponse, answer: Answer): void {
 /** Answers as the gate does, with an `AuthError` that a handler caught from `gate.require`. */
 export function sendRefusal(response: NodeResponse, error: AuthError): void {
   const admission = response.req && openRequestOf(response.req)?.admission;
+  if (!response.headersSent) removeBodyHeaders(response);
   answerInstead(response, refusalAnswer(admission?.withChallenge(error) ?? error, true));
 }
 

@@ -7,7 +7,9 @@ import { replaceMethods } from "../replace-methods.js";
 import { breakOff, isGone } from "./answer.js";
 import { type HttpInbound, mustStayPrivate } from "./decide.js";
 import { isEventStream, mark, OpenRequest } from "./open-request.js";
+import { OpenSocket, upgradedSocket } from "./open-socket.js";
 import { pinHeader } from "./pinned-header.js";
+import { onLostInQueue } from "./pipelined.js";
 import { pathIn } from "./routed-path.js";
 
 export class NodeInbound implements HttpInbound {
@@ -56,30 +58,30 @@ class OpenResponse extends OpenRequest {
   protected listenForClose(): void {
     const response = this.#response;
     const closed = () => this.closed(response.writableEnded ? "answered" : "left");
-    if (response.writableEnded || isGone(response)) closed();
-    else response.once("close", closed);
+    if (response.writableEnded || isGone(response)) return void closed();
+    // On HTTP/2, an answer to HEAD tells nothing of its stream's end.
+    ("stream" in response ? response.stream : response).once("close", closed);
+    onLostInQueue(response, closed);
   }
 
   /** `headers` is what `writeHead` was given, which HTTP/1.1 does not keep for `getHeader` to find. */
-  follow(isUpgrade: boolean, headers?: unknown): void {
+  follow(headers?: unknown): void {
     const response = this.#response;
     if (response.writableEnded) return;
     const values = [response.getHeader("content-type"), ...Object.values(headers ?? {})].flat();
-    this.keepValid(isUpgrade || values.some(isEventStream), () => breakOff(response));
+    this.keepValid(values.some(isEventStream), () => breakOff(response));
   }
 }
 
 /** A short response has ended by the tick after its headers, and that one look is all that it pays. */
-function followOnceBegun(open: OpenResponse, request: NodeRequest, response: NodeResponse): void {
-  // Libraries that route a WebSocket's handshake through middleware give it a response, and then write to its socket.
-  const isUpgrade = (request as { upgrade?: boolean }).upgrade === true;
-  if (isUpgrade || response.headersSent) return void open.follow(isUpgrade);
+function followOnceBegun(open: OpenResponse, response: NodeResponse): void {
+  if (response.headersSent) return void open.follow();
   const writer = response as { writeHead(...values: unknown[]): unknown };
   const { writeHead } = writer;
   replaceMethods(writer, {
     writeHead(...values) {
       const result = writeHead.apply(response, values);
-      process.nextTick(() => open.follow(false, values.at(-1)));
+      process.nextTick(() => open.follow(values.at(-1)));
       return result;
     },
   });
@@ -102,10 +104,11 @@ export function enter(
   response: NodeResponse,
   next: () => void,
 ): void {
-  const open = new OpenResponse(admission, response);
+  const socket = upgradedSocket(request);
+  const open = socket ? new OpenSocket(admission, socket) : new OpenResponse(admission, response);
   mark(request, open);
   if (mustStayPrivate(admission)) pinHeader(response, "cache-control", privateCacheControl);
-  if (admission.caller) followOnceBegun(open, request, response);
+  if (admission.caller && open instanceof OpenResponse) followOnceBegun(open, response);
   if (core.settings.ambient) {
     emitWithin(admission, request);
     emitWithin(admission, response);

@@ -1,29 +1,19 @@
 import { type IncomingMessage, STATUS_CODES } from "node:http";
+import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { Admission } from "../../gate/admission.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
+import { orElse } from "../../model/deadline.js";
+import { AuthError } from "../../model/errors.js";
 import { parseFunction } from "../../options/parse.js";
-import type { Answer } from "./answer.js";
+import { type Answer, refusalAnswer } from "./answer.js";
 import { decide, onceDecided } from "./decide.js";
 import { emitWithin, NodeInbound } from "./node-exchange.js";
-import { mark, OpenRequest } from "./open-request.js";
+import { mark } from "./open-request.js";
+import { OpenSocket } from "./open-socket.js";
 import { pathIn } from "./routed-path.js";
 
 type UpgradeListener = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
-
-class OpenSocket extends OpenRequest {
-  readonly #socket: Duplex;
-
-  constructor(admission: Admission, socket: Duplex) {
-    super(admission);
-    this.#socket = socket;
-  }
-
-  protected listenForClose(): void {
-    if (this.#socket.destroyed) this.closed("left");
-    else this.#socket.once("close", () => this.closed("left"));
-  }
-}
 
 /** Node has let go of the socket, so no timeout would close it for a client that keeps its own half open. */
 function answerAndClose(socket: Duplex, { status, headers, body }: Answer): void {
@@ -33,9 +23,24 @@ function answerAndClose(socket: Duplex, { status, headers, body }: Answer): void
 
 function ignore(): void {}
 
+/** Runs a handler, and answers a refusal that it throws. Once it has begun its own answer, that is broken off. */
+function runRefusing(admission: Admission, socket: Duplex, handle: () => unknown): void {
+  const written = () => (socket as Socket).bytesWritten;
+  const before = written();
+  orElse(
+    () => admission.run(handle),
+    (error) => {
+      if (!(error instanceof AuthError)) throw error;
+      if (written() !== before) socket.destroy();
+      else answerAndClose(socket, refusalAnswer(admission.withChallenge(error), true));
+    },
+  );
+}
+
 /**
  * Makes the listener of a server's `upgrade` event. `handler` gets only the handshakes that the gate's HTTP rules let in,
- * and its socket is destroyed whenever an RPC stream of that caller would be ended.
+ * and its socket is destroyed whenever an RPC stream of that caller would be ended. An `AuthError` that it throws is
+ * answered as the gate's own would be.
  */
 export function guardUpgrade(gate: Gate, handler: UpgradeListener): UpgradeListener {
   const core = coreOf(gate);
@@ -47,11 +52,9 @@ export function guardUpgrade(gate: Gate, handler: UpgradeListener): UpgradeListe
     const proceed = (decided: Admission | Answer) => {
       if (socket.readableEnded) return void socket.destroy();
       if (!(decided instanceof Admission)) return answerAndClose(socket, decided);
-      const open = new OpenSocket(decided, socket);
-      mark(request, open);
-      open.keepValid(true, () => socket.destroy());
+      mark(request, new OpenSocket(decided, socket));
       if (core.settings.ambient) emitWithin(decided, socket);
-      decided.run(() => handler(request, socket, head));
+      runRefusing(decided, socket, () => handler(request, socket, head));
     };
     onceDecided(decide(core, inbound, core.rulebook.http(inbound.verb, inbound.path)), proceed, () => socket.destroyed);
   };
