@@ -153,6 +153,7 @@ export const protocols = {
   grpcStream: bidi(GRPC),
   connectStream: bidi({ "content-type": "application/connect+proto", "connect-protocol-version": "1" }),
   http: http1("/orders/7"),
+  hono: http1("/orders/7"),
 };
 
 /** What every handler answers with. A response without it is a refusal. */

@@ -6,7 +6,7 @@ import { availableParallelism, cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { findProgram } from "../scripts/programs.js";
 import { firstUse, warm } from "./in-process.js";
-import { connectRpc, grpc, http, logout, streams } from "./over-sockets.js";
+import { connectRpc, grpc, hono, http, logout, streams } from "./over-sockets.js";
 import { rotation } from "./rotation.js";
 import { changes, scale } from "./scale.js";
 
@@ -15,6 +15,7 @@ const sections = {
   connect: connectRpc,
   streams,
   http,
+  hono,
   warm,
   rotation,
   "first-use": firstUse,

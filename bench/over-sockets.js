@@ -144,6 +144,13 @@ export async function http(options) {
   printAgainst("Express, server CPU a call as a multiple", [rival], ratio);
 }
 
+/** Hono's server brings a `Response` of its own. Node's, which Next.js uses, hides whether its body is whole on Node 24. */
+export async function hono(options) {
+  const ours = { [DEFAULT]: OURS[DEFAULT] };
+  await compare("Hono", "hono", ours, options);
+  await compare("Hono, with Node's own Response", "hono", ours, { ...options, native: true });
+}
+
 /** From just before a revocation here, to the arrival of the first refusal from a saturated node. */
 export async function logout({ redisUrl }) {
   const server = await startServer({ transport: "grpc", guard: "sallyport", redisUrl });

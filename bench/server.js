@@ -4,19 +4,23 @@ import { createServer as createHttp2Server } from "node:http2";
 import { promisify } from "node:util";
 import { connectNodeAdapter } from "@connectrpc/connect-node";
 import grpc from "@grpc/grpc-js";
+import { createAdaptorServer } from "@hono/node-server";
 import express from "express";
 import { auth, claimIncludes } from "express-oauth2-jwt-bearer";
 import { createVerifier } from "fast-jwt";
+import { Hono } from "hono";
 import { Redis } from "ioredis";
 import { importSPKI, jwtVerify } from "jose";
 import { protect } from "sallyport/connect";
 import { grpcInterceptor, serviceDefinition } from "sallyport/grpc";
-import { httpMiddleware } from "sallyport/http";
+import { guardFetch, httpMiddleware } from "sallyport/http";
 import { audience, issuer, ourGate } from "./fixture.js";
 import { ProbeService } from "./gen/test/v1/probe_pb.js";
 import { MARKER } from "./load.js";
 
-const { transport, guard, publicKey, jwksUri, redisUrl, ambient, pipelined, cache } = JSON.parse(process.argv[2]);
+const { transport, guard, publicKey, jwksUri, redisUrl, ambient, pipelined, cache, native } = JSON.parse(
+  process.argv[2],
+);
 const isOurs = guard === "sallyport" || guard === "serve";
 const gate = isOurs ? (await ourGate({ keys: publicKey, redisUrl, ambient, cache })).gate : undefined;
 
@@ -110,6 +114,11 @@ const servers = {
     return portOf(
       app.get("/orders/:id", (_request, response) => response.json({ order: MARKER })).listen(0, "127.0.0.1"),
     );
+  },
+  hono() {
+    const app = new Hono().get("/orders/:id", (c) => c.json({ order: MARKER }));
+    const fetch = gate ? guardFetch(gate, app.fetch) : app.fetch;
+    return portOf(createAdaptorServer({ fetch, overrideGlobalObjects: !native }).listen(0, "127.0.0.1"));
   },
 };
 

@@ -178,11 +178,17 @@ describe("guardFetch", () => {
 
   it("watches no response until it is read, and then gives nothing to a caller who is revoked", async () => {
     const gate = testGate({ rules });
-    const handle = guardFetch(gate, () => new Response("secret", { headers: { "content-type": "text/event-stream" } }));
+    const body = ReadableStream.from([Buffer.from("secret")]);
+    const handle = guardFetch(gate, () => new Response(body, { headers: { "content-type": "text/event-stream" } }));
     const response = await ask(handle);
     expect(gate.stats().openStreams).toBe(0);
     await gate.revoke({ issuer, subject: "ada" });
     await expect(response.body.getReader().read()).rejects.toMatchObject({ reason: "TOKEN_REVOKED" });
+  });
+
+  it.runIf(process.version.startsWith("v20."))("leaves a whole body of Node's own Response alone", async () => {
+    const made = Response.json({});
+    expect(await ask(guardFetch(testGate({ rules }), () => made))).toBe(made);
   });
 
   it("says once that it cannot close a handshake's socket", async () => {

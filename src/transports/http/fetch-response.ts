@@ -5,13 +5,15 @@ import { mustStayPrivate } from "./decide.js";
 import { isEventStream, OpenRequest } from "./open-request.js";
 
 /**
- * Whether a body is known to be there in full. The standard has no way to ask, but Hono's server for Node keeps such a
- * body in a list, and sends it several times faster as long as nobody reads `body`. Any other is taken for a stream.
+ * Whether a body is known to be there in full, and so needs no stream around it, which costs more than the gate does.
+ * The standard has no way to ask. Hono's server for Node keeps such a body in its `cache`, and Node 20 in its `state`.
+ * Any other is taken for a stream.
  */
 function isWhole(response: Response): boolean {
-  const key = Object.getOwnPropertySymbols(response).find(({ description }) => description === "cache");
-  const kept = key && Reflect.get(response, key);
-  return Array.isArray(kept) && (typeof kept[1] === "string" || kept[1] instanceof Uint8Array);
+  const keys = Object.getOwnPropertySymbols(response);
+  const part = (name: string) => Reflect.get(response, keys.find(({ description }) => description === name) ?? "");
+  const source = part("cache")?.[1] ?? part("state")?.body?.source;
+  return typeof source === "string" || source instanceof Uint8Array;
 }
 
 function keepPrivate(response: Response): Response {
