@@ -1,4 +1,5 @@
-import { createServer as createHttp2Server } from "node:http2";
+import { once } from "node:events";
+import { createServer as createHttp2Server, sensitiveHeaders } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Code, ConnectError, createClient } from "@connectrpc/connect";
 import { connectNodeAdapter, createConnectTransport, createGrpcTransport } from "@connectrpc/connect-node";
@@ -13,7 +14,7 @@ import { describe, expect, it } from "vitest";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { recordingLogger, signedIn, testGate } from "../support/issuer.js";
 import { probeHandlers, probeRoutes, probeState } from "../support/probe.js";
-import { listen, serveGrpc, serveHttp } from "../support/sockets.js";
+import { framed, listen, rawCall, serveGrpc, serveHttp } from "../support/sockets.js";
 import { capturedLogger, collect, failureOf, holdStream, protocols, served } from "./served.js";
 
 const UUID = /^[0-9a-f-]{36}$/;
@@ -292,4 +293,17 @@ describe("layers of your own", () => {
     expect(() => recovery()).toThrow("recovery: logger");
     expect(() => requestLog({})).toThrow("requestLog: logger");
   });
+});
+
+it("lays the layers' headers over a handler's on gRPC, and keeps the request id out of HPACK's table", async () => {
+  const unary = (_request, { responseHeader }) => {
+    responseHeader.set("x-request-id", "the handler's");
+    responseHeader.set("x-pair-bin", "AQ, Ag");
+    return {};
+  };
+  const { grpcPort } = await served({ routes: (router) => router.service(ProbeService, { unary }) });
+  const { stream } = rawCall(`http://127.0.0.1:${grpcPort}`, UNARY, { ...(await signedIn()), "x-request-id": "r1" });
+  const [headers] = await once(stream.end(framed()), "response");
+  expect(headers).toMatchObject({ "x-request-id": "r1", "x-pair-bin": "AQ==, Ag==" });
+  expect(headers[sensitiveHeaders]).toEqual(["x-request-id"]);
 });

@@ -193,6 +193,13 @@ describe("redaction", () => {
     },
   );
 
+  it("gives a line with only the request log's fields those of its logger and its context too", () => {
+    const own = { status: 200, subject: undefined };
+    expect(parsed(own, "m", { fields: { subject: "job", status: 0 } })).toMatchObject({ subject: "job", status: 200 });
+    expect(withLogFields({ subject: "task" }, () => parsed(own))).toMatchObject({ subject: "task", status: 200 });
+    expect(withLogFields({ constructor: "kept" }, () => parsed(own))).toMatchObject({ _constructor: "kept" });
+  });
+
   it("leaves ordinary text and fields alone", () => {
     const fields = {
       tokenId: "t1",

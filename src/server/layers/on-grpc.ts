@@ -1,3 +1,4 @@
+import { type OutgoingHttpHeaders, sensitiveHeaders } from "node:http2";
 import {
   Metadata,
   ServerInterceptingCall,
@@ -6,6 +7,7 @@ import {
   type StatusObject,
   status,
 } from "@grpc/grpc-js";
+import { REQUEST_ID_HEADER } from "../../model/call.js";
 import { REASON_HEADER } from "../../model/wire.js";
 import { isRecord } from "../../options/parse.js";
 import { admissionOfCall, type Listener, type Status } from "../../transports/grpc/guarded-call.js";
@@ -16,27 +18,24 @@ import { type Layer, Passage } from "./exchange.js";
 
 const reasonOf = ({ metadata }: Status) => metadata?.get(REASON_HEADER)[0]?.toString();
 
-/**
- * Adds the headers that `take` gives to whatever is sent next, and reports the status. grpc-js answers a deadline or an oversized message
- * from within its own call, past every interceptor, so it is that call's methods which are replaced.
- */
-function tap(call: ServerInterceptingCallInterface, take: () => Metadata | undefined, ended: (status: Status) => void) {
-  const { sendMetadata, sendStatus } = call;
-  const withHeaders = (given: Metadata | null | undefined, headers = take()) => {
-    if (!given || !headers) return given ?? headers ?? new Metadata();
-    const metadata = given.clone();
-    for (const name in headers.getMap()) metadata.remove(name);
-    metadata.merge(headers);
-    return metadata;
-  };
-  replaceMethods(call, {
-    sendMetadata: (metadata) => sendMetadata.call(call, withHeaders(metadata)),
-    sendStatus(result) {
-      ended(result);
-      const headers = take();
-      sendStatus.call(call, headers ? { ...result, metadata: withHeaders(result.metadata, headers) } : result);
-    },
-  });
+const NEVER_REPEATED = [REQUEST_ID_HEADER];
+
+/** The headers that layers set. HPACK is told not to index a request id, which would only push others out of its table. */
+class LayerHeaders extends Metadata {
+  override toHttp2Headers(): OutgoingHttpHeaders {
+    const headers = super.toHttp2Headers();
+    (headers as Record<symbol, string[]>)[sensitiveHeaders] = NEVER_REPEATED;
+    return headers;
+  }
+
+  /** Takes in the handler's, except where a layer has set the same name. */
+  over(given: Metadata | null | undefined): Metadata {
+    const fields = given?.toJSON();
+    for (const name in fields) {
+      if (this.get(name).length === 0) for (const value of fields[name] ?? []) this.add(name, value);
+    }
+    return this;
+  }
 }
 
 /** grpc-js makes UNKNOWN of an error that a handler calls back with, and would send its message. */
@@ -54,29 +53,38 @@ class LayeredCall extends ServerInterceptingCall implements Listener {
   /** Dropped once the call has ended, since Node keeps its stream, and so this object, until a full collection. */
   #next: Listener | undefined;
   #metadata!: Metadata;
+  #unsent: LayerHeaders | undefined;
 
   constructor(inner: ServerInterceptingCallInterface, layers: readonly Layer[], path: string) {
     super(inner);
     this.#inner = inner;
-    let unsent: Metadata | undefined;
-    const takeUnsent = () => {
-      const headers = unsent;
-      unsent = undefined;
-      return headers;
-    };
     this.#passage = new Passage(layers, "grpc", path, {
       header: (name) => this.#metadata.get(name).join(", ") || undefined,
       setRequestHeader: (name, value) => this.#metadata.set(name, value),
-      setResponseHeader(name, value) {
-        unsent ??= new Metadata();
+      setResponseHeader: (name, value) => {
+        this.#unsent ??= new LayerHeaders();
         // A value that gRPC cannot carry throws here, where the layer is told, and not while answering.
-        unsent.set(name, value);
+        this.#unsent.set(name, value);
       },
       findCaller: () => admissionOfCall(inner)?.caller,
     });
-    tap(inner, takeUnsent, (result) => {
-      this.#passage.result ??= { status: codeName(result.code), reason: reasonOf(result) };
+    // grpc-js answers a deadline or an oversized message from within its own call, past every interceptor.
+    const { sendMetadata, sendStatus } = inner;
+    replaceMethods(inner, {
+      sendMetadata: (metadata) => sendMetadata.call(inner, this.#takeUnsent()?.over(metadata) ?? metadata),
+      sendStatus: (result) => {
+        this.#passage.result ??= { status: codeName(result.code), reason: reasonOf(result) };
+        const metadata = this.#takeUnsent()?.over(result.metadata);
+        sendStatus.call(inner, metadata ? { ...result, metadata } : result);
+      },
     });
+  }
+
+  /** The layers' headers go with whatever is sent first. */
+  #takeUnsent(): LayerHeaders | undefined {
+    const headers = this.#unsent;
+    this.#unsent = undefined;
+    return headers;
   }
 
   override start(next: Listener): void {
@@ -99,8 +107,10 @@ class LayeredCall extends ServerInterceptingCall implements Listener {
   onReceiveMetadata(metadata: Metadata): void {
     if (!this.#next) return;
     this.#metadata = metadata;
-    this.#passage.start();
-    this.#passage.run(() => this.#next?.onReceiveMetadata(metadata));
+    this.#passage.run(() => {
+      this.#passage.start();
+      this.#next?.onReceiveMetadata(metadata);
+    });
   }
 
   onReceiveMessage(message: unknown): void {

@@ -32,3 +32,9 @@ export function contextFields(): Record<string, unknown> {
   if (caller) known.subject = caller.identity.subject;
   return context?.fields ? { ...known, ...context.fields } : known;
 }
+
+/** Whether `fields` has a value for every field of the context. */
+export function hasContextFields(fields: Readonly<Record<string, unknown>>): boolean {
+  for (const name in contextFields()) if (fields[name] === undefined || !Object.hasOwn(fields, name)) return false;
+  return true;
+}

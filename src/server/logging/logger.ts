@@ -3,8 +3,8 @@ import { prettyFactory } from "pino-pretty";
 import type { Logger } from "../../model/logger.js";
 import { checkOptions, isRecord, parseFunction, parseText, parseTexts } from "../../options/parse.js";
 import { batching } from "./batch.js";
-import { contextFields } from "./context.js";
-import { redactFields, redactText } from "./redact.js";
+import { contextFields, hasContextFields } from "./context.js";
+import { needsNoRedaction, redactFields, redactText } from "./redact.js";
 
 type Fields = Readonly<Record<string, unknown>>;
 
@@ -35,7 +35,9 @@ const isReserved = (name: string) => name === "level" || name === "time" || name
 function merge(...sets: Fields[]): Fields {
   const line: Record<string, unknown> = {};
   for (const fields of sets) {
-    for (const name of Object.keys(fields)) line[isReserved(name) ? `_${name}` : name] = fields[name];
+    for (const name of Object.keys(fields)) {
+      if (fields[name] !== undefined) line[isReserved(name) ? `_${name}` : name] = fields[name];
+    }
   }
   return line;
 }
@@ -107,10 +109,15 @@ export function createLogger(options: LoggerOptions = {}): ServerLogger {
   );
 
   function loggerWith(bound: Fields): ServerLogger {
+    const isBare = Object.keys(bound).length === 0;
+    function lineOf(own: Fields): Fields {
+      if (!needsNoRedaction(own, names) || !hasContextFields(own))
+        return merge(bound, redactFields(contextFields(), names), redactFields(own, names));
+      // A request's line is spared the copies.
+      return isBare ? own : merge(bound, own);
+    }
     const writer = (at: keyof Logger) => (own: Fields, message: string) => {
-      if (!output.isLevelEnabled(at)) return;
-      const line = merge(bound, redactFields(contextFields(), names), redactFields(own, names));
-      output[at](line, redactText(String(message)));
+      if (output.isLevelEnabled(at)) output[at](lineOf(own), redactText(String(message)));
     };
     return {
       debug: writer("debug"),

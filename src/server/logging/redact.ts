@@ -63,24 +63,26 @@ function partsOf(error: Error): object {
   return { type: name, message, code, reason, context, stack, cause, errors };
 }
 
-/** The short way for a request's line: `undefined` unless every field is one of its own, and a text or a number. */
-function redactOwnFields(fields: Record<string, unknown>): Record<string, unknown> | undefined {
-  const copied: Record<string, unknown> = {};
-  for (const name of Object.keys(fields)) {
-    if (!OWN_NAMES.has(name)) return undefined;
-    const value = fields[name];
-    if (typeof value === "string") copied[name] = redactText(value);
-    else if (typeof value === "number") copied[name] = value;
-    else if (value !== undefined) return undefined;
+/** Whether fields can be written as they are: each is one of the request log's, and a number or a text with no secret. */
+export function needsNoRedaction(fields: Readonly<Record<string, unknown>>, names: ReadonlySet<string>): boolean {
+  try {
+    if (Object.getPrototypeOf(fields) !== Object.prototype) return false;
+    for (const name in fields) {
+      const value = fields[name];
+      if (!OWN_NAMES.has(name) || (names.size > 0 && names.has(name.toLowerCase()))) return false;
+      const isSafe = typeof value === "string" ? redactText(value) === value : typeof (value ?? 0) === "number";
+      if (!isSafe) return false;
+    }
+    return true;
+  } catch {
+    return false;
   }
-  return copied;
 }
 
 /** Copies fields as plain data without credentials. `names` are further secret field names, in lower case. */
 export function redactFields(fields: object, names: ReadonlySet<string>): Record<string, unknown> {
   try {
-    const given = fields instanceof Error ? { error: fields } : (fields as Record<string, unknown>);
-    return (names.size === 0 && redactOwnFields(given)) || redactAnyFields(given, names);
+    return redactAnyFields(fields instanceof Error ? { error: fields } : fields, names);
   } catch {
     return { fields: "[unreadable]" };
   }

@@ -1,4 +1,5 @@
 import { type Metadata, ServerInterceptingCall, type ServerInterceptingCallInterface, status } from "@grpc/grpc-js";
+import { detached } from "../../model/call.js";
 import { AuthError } from "../../model/errors.js";
 import type { Listener, Method, Status } from "../../transports/grpc/guarded-call.js";
 import { refusalStatus } from "../../transports/grpc/status.js";
@@ -16,6 +17,16 @@ function sizeOf(metadata: Metadata): number {
 
 /** Keeps the limits that grpc-js has no option for, and lets a shutdown end the call. It sees what the gate holds back. */
 export class SupervisedCall extends ServerInterceptingCall implements Listener, InFlight {
+  /** The calls that began in this turn of the event loop. Most are read in full by its end, and need no timer. */
+  static readonly #begun: SupervisedCall[] = [];
+
+  static #timeSlowReads(): void {
+    for (const call of SupervisedCall.#begun.splice(0)) {
+      if (!call.#isRead)
+        call.#reading = call.#endAfter(call.#limits.readTimeout, "the request took too long to arrive");
+    }
+  }
+
   readonly #inner: ServerInterceptingCallInterface;
   readonly #method: Method;
   readonly #limits: Limits;
@@ -25,6 +36,7 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   #reading: NodeJS.Timeout | undefined;
   #writing: NodeJS.Timeout | undefined;
   #leave: (() => void) | undefined;
+  #isRead = false;
   #isOver = false;
 
   constructor(inner: ServerInterceptingCallInterface, method: Method, limits: Limits, inFlight: InFlightList) {
@@ -63,13 +75,14 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   }
 
   onReceiveMetadata(metadata: Metadata): void {
-    const { maxHeaderBytes, readTimeout, writeTimeout } = this.#limits;
+    const { maxHeaderBytes, writeTimeout } = this.#limits;
     const { requestStream, responseStream } = this.#method;
     if (sizeOf(metadata) > maxHeaderBytes) {
       return void this.#endWith({ code: status.RESOURCE_EXHAUSTED, details: "the headers are too large" });
     }
     this.#leave = this.#inFlight.add(this);
-    if (!requestStream) this.#reading = this.#endAfter(readTimeout, "the request took too long to arrive");
+    if (!requestStream && SupervisedCall.#begun.push(this) === 1)
+      detached(() => setImmediate(SupervisedCall.#timeSlowReads));
     if (!requestStream && !responseStream && writeTimeout > 0)
       this.#writing = this.#endAfter(writeTimeout, ANSWER_TOO_SLOW);
     this.#next.onReceiveMetadata(metadata);
@@ -99,6 +112,7 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   }
 
   #stopTimer(): void {
+    this.#isRead = true;
     clearTimeout(this.#reading);
     this.#reading = undefined;
   }

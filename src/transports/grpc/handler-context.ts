@@ -15,98 +15,84 @@ function toHeaders(metadata: Metadata): Headers {
   return headers;
 }
 
+const LAZY = ["url", "signal", "requestHeader", "responseHeader", "responseTrailer"] as const;
+type LazyName = (typeof LAZY)[number];
+type Parts = Omit<HandlerContext, LazyName> & { -readonly [Name in LazyName]: HandlerContext[Name] | undefined };
+
 /**
- * The parts of a handler's context that are made when they are first read. A signal, its abort and three `Headers`
- * cost more than the gate does, and most handlers read none of them.
+ * What Connect would give the handler of a call. A signal, its abort and three `Headers` cost more than the gate does,
+ * and most handlers read none of them, so a proxy makes each when it is first read. Getters would not do: a spread
+ * loses those of a prototype, and an object's own are slow to define.
  */
-export class ContextParts {
-  readonly call: AnyCall;
-  readonly deadline: number;
-  /** Each is `undefined` until the handler reads it. */
-  signal: AbortSignal | undefined;
-  requestHeader: Headers | undefined;
-  responseHeader: Headers | undefined;
-  responseTrailer: Headers | undefined;
+export class LazyContext implements ProxyHandler<Parts> {
+  /** The context as far as it has been made. */
+  readonly parts: Parts;
+  readonly context: HandlerContext;
+  readonly #call: AnyCall;
+  readonly #deadline: number;
   /** A copy, since an interceptor may go on changing its own. */
   readonly #metadata: Metadata;
   #controller: AbortController | undefined;
   #ending: "late" | "in time" | undefined;
 
-  constructor(call: AnyCall) {
-    this.call = call;
-    this.deadline = Number(call.getDeadline());
+  constructor(method: DescMethod, call: AnyCall) {
+    const deadline = Number(call.getDeadline());
+    this.#call = call;
+    this.#deadline = deadline;
     this.#metadata = call.metadata.clone();
-    call.on("cancelled", () => {
-      this.#ending ??= Date.now() >= this.deadline ? "late" : "in time";
-      this.#abortIfEnded();
-    });
+    this.parts = {
+      method,
+      service: method.parent,
+      protocolName: "grpc",
+      requestMethod: "POST",
+      timeoutMs: () => (Number.isFinite(deadline) ? deadline - Date.now() : undefined),
+      values: valuesFor(admissionOfCall(call)),
+      url: undefined,
+      signal: undefined,
+      requestHeader: undefined,
+      responseHeader: undefined,
+      responseTrailer: undefined,
+    };
+    this.context = new Proxy(this.parts, this) as HandlerContext;
+    call.on("cancelled", () => this.#end());
   }
 
-  makeRequestHeader(): Headers {
-    return toHeaders(this.#metadata);
+  get(parts: Parts, name: string | symbol): unknown {
+    const found = Reflect.get(parts, name);
+    if (found !== undefined || !LAZY.includes(name as LazyName)) return found;
+    const made = this.#make(name as LazyName);
+    Reflect.set(parts, name, made);
+    return made;
   }
 
-  makeSignal(): AbortSignal {
-    this.#controller = new AbortController();
+  getOwnPropertyDescriptor(parts: Parts, name: string | symbol): PropertyDescriptor | undefined {
+    this.get(parts, name);
+    return Reflect.getOwnPropertyDescriptor(parts, name);
+  }
+
+  #make(name: LazyName): HandlerContext[LazyName] {
+    const call = this.#call;
+    switch (name) {
+      case "url":
+        return `${call.getAuthContext().transportSecurityType ? "https" : "http"}://${call.getHost()}${call.getPath()}`;
+      case "signal":
+        this.#controller = new AbortController();
+        this.#abortIfEnded();
+        return this.#controller.signal;
+      case "requestHeader":
+        return toHeaders(this.#metadata);
+      default:
+        return new Headers();
+    }
+  }
+
+  #end(): void {
+    this.#ending ??= Date.now() >= this.#deadline ? "late" : "in time";
     this.#abortIfEnded();
-    return this.#controller.signal;
   }
 
   #abortIfEnded(): void {
     if (this.#ending === "late") this.#controller?.abort(new DOMException("the deadline passed", "TimeoutError"));
     else if (this.#ending) this.#controller?.abort(new DOMException("the call ended", "AbortError"));
   }
-}
-
-const PARTS = Symbol("sallyport context");
-type Backed = { readonly [PARTS]: ContextParts };
-type LazyName = "signal" | "requestHeader" | "responseHeader" | "responseTrailer";
-
-function lazy<Name extends LazyName>(name: Name, make: (parts: ContextParts) => ContextParts[Name]) {
-  const descriptor: PropertyDescriptor = {
-    enumerable: true,
-    configurable: true,
-    get(this: Backed) {
-      const parts = this[PARTS];
-      parts[name] ??= make(parts);
-      return parts[name];
-    },
-    set(this: Backed, value: ContextParts[Name]) {
-      this[PARTS][name] = value;
-    },
-  };
-  return [name, descriptor] as const;
-}
-
-function url(this: Backed): string {
-  const { call } = this[PARTS];
-  return `${call.getAuthContext().transportSecurityType ? "https" : "http"}://${call.getHost()}${call.getPath()}`;
-}
-
-/**
- * Own properties, so that `{ ...context }` copies them. All contexts share the functions: V8 keeps an object literal's
- * getters in its old generation, from where they would hold each call in memory until a full collection.
- */
-const ACCESSORS = [
-  ["url", { enumerable: true, configurable: true, get: url }] as const,
-  lazy("signal", (parts) => parts.makeSignal()),
-  lazy("requestHeader", (parts) => parts.makeRequestHeader()),
-  lazy("responseHeader", () => new Headers()),
-  lazy("responseTrailer", () => new Headers()),
-];
-
-/** What Connect would give the handler of this call. */
-export function handlerContext(method: DescMethod, parts: ContextParts): HandlerContext {
-  const { call, deadline } = parts;
-  const context: Omit<HandlerContext, LazyName | "url"> = {
-    method,
-    service: method.parent,
-    protocolName: "grpc",
-    requestMethod: "POST",
-    timeoutMs: () => (Number.isFinite(deadline) ? deadline - Date.now() : undefined),
-    values: valuesFor(admissionOfCall(call)),
-  };
-  Object.defineProperty(context, PARTS, { value: parts });
-  for (const [name, descriptor] of ACCESSORS) Object.defineProperty(context, name, descriptor);
-  return context as HandlerContext;
 }

@@ -5,7 +5,7 @@ import { isThenable, orElse } from "../../model/deadline.js";
 import { pathOf } from "../../policy/rulebook.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { methodDefinition } from "./definition.js";
-import { type AnyCall, ContextParts, handlerContext } from "./handler-context.js";
+import { type AnyCall, LazyContext } from "./handler-context.js";
 import { grpcStatus, toMetadata } from "./status.js";
 
 /**
@@ -39,8 +39,7 @@ function serve(
   call: AnyCall,
   callback: sendUnaryData<unknown> | undefined,
 ): void {
-  const parts = new ContextParts(call);
-  const context = handlerContext(method, parts);
+  const { context, parts } = new LazyContext(method, call);
   let headersSent = false;
   const sendHeaders = () => {
     if (!headersSent) call.sendMetadata(toMetadata(parts.responseHeader ?? []));
