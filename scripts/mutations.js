@@ -236,6 +236,7 @@ export const mutations = [
   ]),
   ...within("transports/grpc/describe-services", GENERATORS, [
     ["stale descriptors", "showsRules && !agree(path, rule, own)", "false"],
+    ["a rule on gRPC's own service", "known.has(method.path) || ", ""],
   ]),
   ...within("transports/grpc/ts-proto-schema", GENERATORS, [
     ["protoMetadata without options", "refuseLostRules(descriptor, metadata);", ""],

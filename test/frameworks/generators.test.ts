@@ -210,11 +210,11 @@ describe("where rules come from", () => {
   });
 
   /** A module with one more file, other.proto. */
-  function workspaceWith(declarations) {
+  function workspaceWith(declarations, name = "other") {
     const workspace = mkdtempSync(join(tmpdir(), "sallyport-protos-"));
     onTestFinished(() => rmSync(workspace, { recursive: true }));
     cpSync("proto", workspace, { recursive: true });
-    const head = 'syntax = "proto3"; package other; import "sallyport/v1/rule.proto";';
+    const head = `syntax = "proto3"; package ${name}; import "sallyport/v1/rule.proto";`;
     writeFileSync(join(workspace, "other.proto"), `${head} ${declarations}`);
     return workspace;
   }
@@ -271,6 +271,16 @@ describe("where rules come from", () => {
     const { methods } = shop.OrderServiceDefinition;
     const health = { fullName: "grpc.health.v1.Health", methods: { check: { ...methods.watchOrders, name: "Check" } } };
     expect(intercept(health, set, { "/grpc.health.v1.Health/*": { public: true } }).warnings).toEqual([]);
+  });
+
+  it("sees the rule in a team's own copy of that service", () => {
+    const workspace = workspaceWith(
+      `message Empty {} service Health { rpc Check(Empty) returns (Empty) { option (sallyport.v1.rule) = {any_role: "admin"}; } }`,
+      "grpc.health.v1",
+    );
+    const { HealthService } = tsProto("other", "outputServices=grpc-js", workspace);
+    const rules = { "/*": { authenticated: true } };
+    expect(() => intercept(HealthService, descriptorSet("binpb", workspace), rules)).toThrow("it has two rules");
   });
 
   it("denies a service that has rules in the descriptors and is not listed, whatever a glob says", async () => {

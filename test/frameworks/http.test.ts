@@ -50,6 +50,7 @@ it("sends a handler's refusal in Koa without the headers of the body that it was
   const { app } = await importExample("frameworks", "Koa", { gate });
   app.use((context) => {
     context.set({ "content-encoding": "gzip", "content-disposition": "attachment", "set-cookie": "seen=" });
+    context.set("transfer-encoding", "chunked");
     return gate.require(currentCaller(), { scopes: ["export"] });
   });
   const response = await fetch(`${await serveHttp(app.callback())}/orders/7`, { headers: await signedIn() });
@@ -165,14 +166,15 @@ describe("guardFetch", () => {
   it.each([
     ["a body", () => new ReadableStream()],
     ["its body dropped by the router", () => null],
-  ])("watches no answer to HEAD with %s, and aborts its signal", async (_what, body) => {
-    const gate = testGate({ rules });
+    ["no caller", () => new ReadableStream(), { headers: {} }],
+  ])("watches no answer to HEAD with %s, and aborts its signal", async (_what, body, init = {}) => {
+    const gate = testGate({ rules: { "GET /orders/:id": { optional: true } } });
     let signal;
     const handle = guardFetch(gate, (request) => {
       signal = signalOf(request);
       return new Response(body(), { headers: { "content-type": "text/event-stream" } });
     });
-    const response = await ask(handle, { method: "HEAD" });
+    const response = await ask(handle, { method: "HEAD", ...init });
     expect([response.status, gate.stats().openStreams, signal.aborted]).toEqual([200, 0, true]);
   });
 
@@ -194,6 +196,8 @@ describe("guardFetch", () => {
   it("says once that it cannot close a handshake's socket", async () => {
     const logger = recordingLogger();
     const handle = guardFetch(testGate({ rules, logger }), () => new Response());
+    await ask(handle, { headers: { ...(await signedIn()), upgrade: "h2c" } });
+    expect(logger.lines).toEqual([]);
     for (const _ of [1, 2]) await ask(handle, { headers: { ...(await signedIn()), upgrade: "websocket" } });
     expect(logger.lines).toMatchObject([{ level: "warn", message: expect.stringContaining("guardUpgrade") }]);
   });

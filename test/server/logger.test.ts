@@ -200,6 +200,12 @@ describe("redaction", () => {
     expect(withLogFields({ constructor: "kept" }, () => parsed(own))).toMatchObject({ _constructor: "kept" });
   });
 
+  it("writes the value that it searched, whatever a getter gives next", () => {
+    const values = ["plain", `token=${SECRET}`];
+    const fields = Object.defineProperty({}, "method", { enumerable: true, get: () => values.shift() });
+    expect(parsed(fields).method).toBe("plain");
+  });
+
   it("leaves ordinary text and fields alone", () => {
     const fields = {
       tokenId: "t1",

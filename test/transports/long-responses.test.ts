@@ -1,12 +1,13 @@
 // Responses that go on after the gate has let their request in.
 import { once } from "node:events";
+import { IncomingMessage, ServerResponse } from "node:http";
 import { connect } from "node:http2";
 import { setTimeout as sleep } from "node:timers/promises";
 import express from "express";
 import { AuthError } from "sallyport";
-import { callerOf, httpMiddleware, signalOf } from "sallyport/http";
+import { callerOf, httpMiddleware, sendRefusal, signalOf } from "sallyport/http";
 import { rawRoute } from "sallyport/server";
-import { describe, expect, it, onTestFinished } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { rawSocket, served } from "../server/served.js";
 import { httpStacks, serveHttp2 } from "../support/frameworks.js";
 import { issuer, latch, manualClock, signedIn, testGate, testJwt } from "../support/issuer.js";
@@ -224,4 +225,15 @@ it("ends the manual's events with their reason", async () => {
 
 it("has no signal for a request that passed no gate", () => {
   expect(() => signalOf(new Request("http://localhost/"))).toThrow("signalOf: this call did not pass through a gate");
+});
+
+it("works with a test's stand-ins for a request and a response", async () => {
+  const headers = await staff();
+  const rawHeaders = Object.entries(headers).flat();
+  const request = Object.assign(new IncomingMessage(), { method: "GET", url: "/events", headers, rawHeaders });
+  await new Promise((resolve) => httpMiddleware(watchingGate().gate)(request, new ServerResponse(request), resolve));
+  expect(signalOf(request).aborted).toBe(false);
+  const response = { setHeader: vi.fn(), end: vi.fn() };
+  sendRefusal(response, new AuthError("SCOPE_MISSING"));
+  expect(response).toMatchObject({ statusCode: 403 });
 });

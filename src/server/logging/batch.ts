@@ -1,4 +1,5 @@
 // One system call for each request's line would cost more than the gate does, so those of one turn are written together.
+import { setImmediate } from "node:timers";
 import type { DestinationStream } from "pino";
 import { detached } from "../../model/call.js";
 

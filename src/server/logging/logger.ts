@@ -4,7 +4,7 @@ import type { Logger } from "../../model/logger.js";
 import { checkOptions, isRecord, parseFunction, parseText, parseTexts } from "../../options/parse.js";
 import { batching } from "./batch.js";
 import { contextFields, hasContextFields } from "./context.js";
-import { needsNoRedaction, redactFields, redactText } from "./redact.js";
+import { copyIfClean, redactFields, redactText } from "./redact.js";
 
 type Fields = Readonly<Record<string, unknown>>;
 
@@ -111,10 +111,9 @@ export function createLogger(options: LoggerOptions = {}): ServerLogger {
   function loggerWith(bound: Fields): ServerLogger {
     const isBare = Object.keys(bound).length === 0;
     function lineOf(own: Fields): Fields {
-      if (!needsNoRedaction(own, names) || !hasContextFields(own))
-        return merge(bound, redactFields(contextFields(), names), redactFields(own, names));
-      // A request's line is spared the copies.
-      return isBare ? own : merge(bound, own);
+      const clean = copyIfClean(own, names);
+      if (clean && hasContextFields(clean)) return isBare ? clean : merge(bound, clean);
+      return merge(bound, redactFields(contextFields(), names), clean ?? redactFields(own, names));
     }
     const writer = (at: keyof Logger) => (own: Fields, message: string) => {
       if (output.isLevelEnabled(at)) output[at](lineOf(own), redactText(String(message)));

@@ -63,19 +63,20 @@ function partsOf(error: Error): object {
   return { type: name, message, code, reason, context, stack, cause, errors };
 }
 
-/** Whether fields can be written as they are: each is one of the request log's, and a number or a text with no secret. */
-export function needsNoRedaction(fields: Readonly<Record<string, unknown>>, names: ReadonlySet<string>): boolean {
+/** The short way for a request's line: `undefined` unless each field is one of its own, and holds nothing to redact. */
+export function copyIfClean(fields: object, names: ReadonlySet<string>): Record<string, unknown> | undefined {
   try {
-    if (Object.getPrototypeOf(fields) !== Object.prototype) return false;
-    for (const name in fields) {
-      const value = fields[name];
-      if (!OWN_NAMES.has(name) || (names.size > 0 && names.has(name.toLowerCase()))) return false;
-      const isSafe = typeof value === "string" ? redactText(value) === value : typeof (value ?? 0) === "number";
-      if (!isSafe) return false;
+    if (Object.getPrototypeOf(fields) !== Object.prototype) return undefined;
+    const copy: Record<string, unknown> = { ...fields };
+    for (const name in copy) {
+      const value = copy[name];
+      if (!OWN_NAMES.has(name) || (names.size > 0 && names.has(name.toLowerCase()))) return undefined;
+      const isClean = typeof value === "string" ? redactText(value) === value : typeof (value ?? 0) === "number";
+      if (!isClean) return undefined;
     }
-    return true;
+    return copy;
   } catch {
-    return false;
+    return undefined;
   }
 }
 

@@ -2,6 +2,7 @@ import { Server, ServerCredentials, type ServerInterceptor } from "@grpc/grpc-js
 import { addRoutes } from "../../transports/grpc/routes.js";
 import type { Routes } from "../../transports/router.js";
 import type { Stack } from "../layers/stack.js";
+import { atEndOfTurn } from "./end-of-turn.js";
 import type { InFlightList } from "./in-flight.js";
 import type { Limits, Protocols } from "./port.js";
 import { SupervisedCall } from "./supervised-call.js";
@@ -14,7 +15,13 @@ export function grpcProtocols(
   limits: Limits,
   inFlight: InFlightList,
 ): Protocols {
-  const supervisor: ServerInterceptor = (method, call) => new SupervisedCall(call, method, limits, inFlight);
+  // Most requests have arrived by then, and need no timer.
+  const limitReading = atEndOfTurn((call: SupervisedCall) => call.limitReading());
+  const supervisor: ServerInterceptor = (method, inner) => {
+    const call = new SupervisedCall(inner, method, limits, inFlight);
+    limitReading(call);
+    return call;
+  };
   const server = new Server({
     interceptors: [stack.interceptor, supervisor, guard],
     "grpc.max_receive_message_length": limits.maxMessageBytes,

@@ -1,5 +1,4 @@
 import { type Metadata, ServerInterceptingCall, type ServerInterceptingCallInterface, status } from "@grpc/grpc-js";
-import { detached } from "../../model/call.js";
 import { AuthError } from "../../model/errors.js";
 import type { Listener, Method, Status } from "../../transports/grpc/guarded-call.js";
 import { refusalStatus } from "../../transports/grpc/status.js";
@@ -17,16 +16,6 @@ function sizeOf(metadata: Metadata): number {
 
 /** Keeps the limits that grpc-js has no option for, and lets a shutdown end the call. It sees what the gate holds back. */
 export class SupervisedCall extends ServerInterceptingCall implements Listener, InFlight {
-  /** The calls that began in this turn of the event loop. Most are read in full by its end, and need no timer. */
-  static readonly #begun: SupervisedCall[] = [];
-
-  static #timeSlowReads(): void {
-    for (const call of SupervisedCall.#begun.splice(0)) {
-      if (!call.#isRead)
-        call.#reading = call.#endAfter(call.#limits.readTimeout, "the request took too long to arrive");
-    }
-  }
-
   readonly #inner: ServerInterceptingCallInterface;
   readonly #method: Method;
   readonly #limits: Limits;
@@ -36,7 +25,7 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   #reading: NodeJS.Timeout | undefined;
   #writing: NodeJS.Timeout | undefined;
   #leave: (() => void) | undefined;
-  #isRead = false;
+  #awaitsRequest = false;
   #isOver = false;
 
   constructor(inner: ServerInterceptingCallInterface, method: Method, limits: Limits, inFlight: InFlightList) {
@@ -54,6 +43,12 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
 
   end(): void {
     this.#endWith(refusalStatus(new AuthError("GATE_CLOSED"), true));
+  }
+
+  /** Starts the read timeout, unless the request is a stream or has arrived. */
+  limitReading(): void {
+    if (!this.#awaitsRequest) return;
+    this.#reading = this.#endAfter(this.#limits.readTimeout, "the request took too long to arrive");
   }
 
   override start(next: Listener): void {
@@ -81,8 +76,7 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
       return void this.#endWith({ code: status.RESOURCE_EXHAUSTED, details: "the headers are too large" });
     }
     this.#leave = this.#inFlight.add(this);
-    if (!requestStream && SupervisedCall.#begun.push(this) === 1)
-      detached(() => setImmediate(SupervisedCall.#timeSlowReads));
+    this.#awaitsRequest = !requestStream;
     if (!requestStream && !responseStream && writeTimeout > 0)
       this.#writing = this.#endAfter(writeTimeout, ANSWER_TOO_SLOW);
     this.#next.onReceiveMetadata(metadata);
@@ -112,7 +106,7 @@ export class SupervisedCall extends ServerInterceptingCall implements Listener, 
   }
 
   #stopTimer(): void {
-    this.#isRead = true;
+    this.#awaitsRequest = false;
     clearTimeout(this.#reading);
     this.#reading = undefined;
   }

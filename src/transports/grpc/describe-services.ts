@@ -32,7 +32,7 @@ export const PASS_DESCRIPTORS = "pass what `buf build -o FILE.binpb` writes as g
 /** The methods that descriptors know, by path. */
 export type KnownMethods = ReadonlyMap<string, Known>;
 
-/** gRPC's own services, such as health and reflection, which have no rules and are in nobody's descriptors. */
+/** gRPC's own services, such as health and reflection, whose protos come with a library and have no rules. */
 export function isStandard(path: string): boolean {
   return /^\/grpc\.(health|reflection|channelz)\./.test(path);
 }
@@ -109,7 +109,7 @@ export function describeServices(
     const methods = generatedMethods(`services[${index}]`, definition);
     const showsRules = methods.some(({ rule }) => rule !== undefined);
     return methods.map((method) =>
-      known && !isStandard(method.path)
+      known && (known.has(method.path) || !isStandard(method.path))
         ? fromDescriptors(method, known.get(method.path), showsRules)
         : fromDefinition(method),
     );

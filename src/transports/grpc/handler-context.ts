@@ -57,8 +57,8 @@ export class LazyContext implements ProxyHandler<Parts> {
     call.on("cancelled", () => this.#end());
   }
 
-  get(parts: Parts, name: string | symbol): unknown {
-    const found = Reflect.get(parts, name);
+  get(parts: Parts, name: string | symbol, receiver: unknown = parts): unknown {
+    const found = Reflect.get(parts, name, receiver);
     if (found !== undefined || !LAZY.includes(name as LazyName)) return found;
     const made = this.#make(name as LazyName);
     Reflect.set(parts, name, made);

@@ -37,8 +37,9 @@ export function sendAnswer(response: NodeResponse, { status, headers, body }: An
 
 /** Takes off what describes the body that a handler was preparing, for an error to take its place. */
 export function removeBodyHeaders(response: NodeResponse): void {
-  for (const name of response.getHeaderNames()) {
-    if (/^(content-(?!security)|etag$|last-modified$)/.test(name)) response.removeHeader(name);
+  // A test's stand-in for a response may have no list.
+  for (const name of response.getHeaderNames?.() ?? []) {
+    if (/^(content-(?!security)|transfer-encoding$|etag$|last-modified$)/.test(name)) response.removeHeader(name);
   }
 }
 

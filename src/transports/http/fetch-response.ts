@@ -47,12 +47,13 @@ export class OpenFetch extends OpenRequest {
   follow(given: Response): Response {
     const { admission } = this;
     const response = mustStayPrivate(admission) ? keepPrivate(given) : given;
-    if (!admission.caller) return response;
-    const body = isWhole(response) ? null : response.body;
     // Servers and routers drop the body of an answer to HEAD without a word to whatever is writing it.
     const isHead = admission.request.verb === "HEAD";
-    if (!body || isHead) {
-      this.closed(isHead ? "left" : "answered");
+    if (isHead) this.closed("left");
+    if (isHead || !admission.caller) return response;
+    const body = isWhole(response) ? null : response.body;
+    if (!body) {
+      this.closed("answered");
       return response;
     }
     const isStream = isEventStream(response.headers.get("content-type"));

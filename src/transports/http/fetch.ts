@@ -58,7 +58,7 @@ function findRule(core: Core, request: Request, { verb, path }: FetchInbound): F
 
 /** A handshake's socket. A `Request` has none, but Hono's server for Node passes Node's request along as `incoming`. */
 function socketOf(core: Core, request: Request, environment: unknown): Duplex | undefined {
-  if (!request.headers.has("upgrade")) return undefined;
+  if (request.headers.get("upgrade")?.toLowerCase() !== "websocket") return undefined;
   const incoming = (environment as { incoming?: unknown } | null | undefined)?.incoming;
   if (!incoming) core.reporter.warnOnce("guardFetch cannot close a WebSocket here: accept handshakes in guardUpgrade");
   return upgradedSocket(incoming);

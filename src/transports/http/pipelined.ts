@@ -1,3 +1,4 @@
+import { Duplex } from "node:stream";
 import type { NodeResponse } from "../node-request.js";
 
 const waitingOn = new WeakMap<object, Set<() => void>>();
@@ -8,7 +9,9 @@ const waitingOn = new WeakMap<object, Set<() => void>>();
  */
 export function onLostInQueue(response: NodeResponse, lost: () => void): void {
   if (response.socket || "stream" in response) return;
-  const { socket } = response.req;
+  const socket = response.req?.socket;
+  // A test's stand-in for a response has no connection.
+  if (!(socket instanceof Duplex)) return;
   if (socket.destroyed) return void lost();
   const waiting = waitingOn.get(socket) ?? new Set();
   if (!waitingOn.has(socket)) {
