@@ -207,6 +207,8 @@ it.each(transports)("records a denial in shadow on $name", async ({ start, kinds
   const [logger, notes] = [recordingLogger(), []];
   const audit = { record: (note) => notes.push(note), flush() {} };
   const { call } = await start({ rule: { anyRole: "admin", shadow: true }, logger, audit });
+  // Start-up warns that proto-loader may hide a default_rule.
+  logger.lines.length = 0;
   expect((await call(kinds[0], { headers: await signedIn() })).code).toBe("ok");
   expect(logger.lines).toMatchObject([{ level: "warn", reason: "ROLE_MISSING", subject: "ada" }]);
   expect(notes).toMatchObject([{ type: "denial", outcome: "shadow", reason: "ROLE_MISSING" }]);
