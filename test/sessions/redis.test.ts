@@ -144,6 +144,8 @@ describe.skipIf(!hasRedis)("on Redis", { timeout: 60_000 }, () => {
     const writes = [sessions.issue({ subject: "bob" }), sessions.refresh(kept.refreshToken), sessions.list("ada")];
     expect(await Promise.all(writes.map(outcome))).toEqual(Array(3).fill("STORE_UNAVAILABLE"));
 
+    // Redis's deadline for a write is later than ours, by as long as the previous command took to reach it.
+    await sleep(500);
     await server[repair]();
     await verdictsUntil(other.gate, kept.accessToken, "ok");
     const newcomer = await node();
