@@ -34,10 +34,10 @@ const onFastify = (isGateFirst) => async (gate) => {
   return app.server;
 };
 
-async function onHono(gate) {
+async function onHono(gate, ...middleware) {
   const { api, app } = await importExample("frameworks", "Hono", { gate });
   const greet = (c) => ({ onMessage: (_event, client) => client.send(`hello, ${callerOf(c.req).identity.subject}`) });
-  api.get("/events", upgradeWebSocket(greet));
+  api.get("/events", ...middleware, upgradeWebSocket(greet));
   const websocket = { server: new WebSocketServer({ noServer: true }) };
   return createAdaptorServer({ fetch: app.fetch, websocket, overrideGlobalObjects: false });
 }
@@ -96,6 +96,7 @@ describe.each([
     const [seen] = await accepted;
     await expect.poll(() => seen.destroyed).toBe(true);
     await expect.poll(received).toMatch(/^HTTP\/1.1 401 Unauthorized\r\n.*connection: close\r\n/is);
+    if (saysWhy) await expect.poll(received).toMatch(/connection: close\r\n\r\n\{.*\}$/s);
   });
 
   it("forgets a socket that its client closes", async () => {
@@ -125,6 +126,15 @@ it("closes the socket of a handshake that a library passed through middleware", 
   const closed = once(client, "close");
   await gate.revoke({ issuer, subject: "ada" });
   expect((await closed)[0]).toBe(1006);
+});
+
+it("closes a socket that Hono's server accepts although middleware has thrown after its route", async () => {
+  const gate = testGate({ rules, roles });
+  const failLate = (_c, next) => next().then(() => gate.require(currentCaller(), { scopes: ["chat"] }));
+  const url = await listen(await onHono(gate, failLate));
+  const { client } = await openSocket(`${url}/events`, await signedIn({ roles: ["staff"] }));
+  await gate.revoke({ issuer, subject: "ada" });
+  await expect.poll(() => client.readyState, { timeout: 2000 }).toBe(client.CLOSED);
 });
 
 it("answers a refusal that the handler throws, or breaks off the answer that it had begun", async () => {

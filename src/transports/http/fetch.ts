@@ -93,7 +93,8 @@ export function guardFetch<Incoming extends Request, Rest extends unknown[]>(
       const response = isThenable(result) ? await result : result;
       return open instanceof OpenFetch ? open.follow(response) : response;
     } catch (error) {
-      open.closed("answered");
+      // A socket is watched until it closes: Hono's server may complete the handshake whatever the response is.
+      if (!socket) open.closed("answered");
       if (!(error instanceof AuthError)) throw error;
       return toResponse(refusalAnswer(decided.withChallenge(error), true));
     }
