@@ -242,7 +242,7 @@ export const mutations = [
     ["protoMetadata without options", "refuseLostRules(descriptor, metadata);", ""],
   ]),
   ...within("transports/grpc/interceptor", GENERATORS, [
-    ["an unlisted service's rules", "described && describeMethod(described).declared", "false"],
+    ["an unlisted service's rules", "described && declaredRule(described)", "false"],
   ]),
   ...within("transports/http/fetch", "test/frameworks/http", [["Next.js's alias", '"nextUrl" in request', "false"]]),
   ...within("transports/fastify/plugin", "test/frameworks/http", [

@@ -30,7 +30,7 @@ export interface Route extends CompiledRule {
 }
 
 /** A method's own rule, or else its service's default. */
-function declaredRule(method: DescMethod): Declaration | undefined {
+export function declaredRule(method: DescMethod): Declaration | undefined {
   const { parent } = method;
   const file = parent.file.proto.name;
   if (hasOption(method, ruleOption)) {

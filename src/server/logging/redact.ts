@@ -70,7 +70,7 @@ export function copyIfClean(fields: object, names: ReadonlySet<string>): Record<
     const copy: Record<string, unknown> = { ...fields };
     for (const name in copy) {
       const value = copy[name];
-      if (!OWN_NAMES.has(name) || (names.size > 0 && names.has(name.toLowerCase()))) return undefined;
+      if (!OWN_NAMES.has(name) || isSecretName(name, names)) return undefined;
       const isClean = typeof value === "string" ? redactText(value) === value : typeof (value ?? 0) === "number";
       if (!isClean) return undefined;
     }

@@ -5,7 +5,7 @@ import { isRecord, toList } from "../../options/parse.js";
 import { readServices } from "../../policy/descriptor-set.js";
 import { anyShape } from "../../policy/fields.js";
 import { isSameRule } from "../../policy/rule.js";
-import { describeMethod, pathOf, type RpcMethod } from "../../policy/rulebook.js";
+import { declaredRule, describeMethod, pathOf, type RpcMethod } from "../../policy/rulebook.js";
 import { encodedShape } from "./encoded-shape.js";
 import { type GeneratedMethod, generatedMethods } from "./generated-service.js";
 import { importsRules, loadedShape } from "./loaded-shape.js";
@@ -55,10 +55,11 @@ function readSource(source: Descriptors): Known[] {
 
 export function readDescriptors(descriptors: Descriptors | readonly Descriptors[]): KnownMethods {
   const all = new Map<string, Known>();
-  const ruleOf = ({ method }: Known) => describeMethod(method).declared?.init;
+  const ruleOf = ({ method }: Known) => declaredRule(method)?.init;
   for (const known of toList(descriptors).flatMap(readSource)) {
     const path = pathOf(known.method);
-    if (!agree(path, ruleOf(all.get(path) ?? known), ruleOf(known))) {
+    const earlier = all.get(path);
+    if (earlier && !agree(path, ruleOf(earlier), ruleOf(known))) {
       throw new TypeError(`grpcInterceptor: two of the descriptors differ on the rule of ${path}; build both again`);
     }
     all.set(path, known);

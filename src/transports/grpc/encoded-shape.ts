@@ -6,18 +6,23 @@ import { messageShape, type RequestShape } from "../../policy/fields.js";
 
 export type Encode = (message: unknown) => Uint8Array;
 
-function scalarWireType(scalar: ScalarType | undefined): WireType {
-  if (scalar === ScalarType.STRING || scalar === ScalarType.BYTES) return WireType.LengthDelimited;
-  const name = ScalarType[scalar ?? ScalarType.INT32];
-  if (/FIXED64|DOUBLE/.test(name)) return WireType.Bit64;
-  return /FIXED32|FLOAT/.test(name) ? WireType.Bit32 : WireType.Varint;
-}
+/** Enums and the other scalars are varints. */
+const WIRE_TYPES: ReadonlyMap<ScalarType | undefined, WireType> = new Map([
+  [ScalarType.STRING, WireType.LengthDelimited],
+  [ScalarType.BYTES, WireType.LengthDelimited],
+  [ScalarType.DOUBLE, WireType.Bit64],
+  [ScalarType.FIXED64, WireType.Bit64],
+  [ScalarType.SFIXED64, WireType.Bit64],
+  [ScalarType.FLOAT, WireType.Bit32],
+  [ScalarType.FIXED32, WireType.Bit32],
+  [ScalarType.SFIXED32, WireType.Bit32],
+]);
 
 function fits(field: DescField, wireType: WireType): boolean {
   if (field.fieldKind === "map") return wireType === WireType.LengthDelimited;
   if (field.message) return wireType === (field.delimitedEncoding ? WireType.StartGroup : WireType.LengthDelimited);
   const isPacked = field.fieldKind === "list" && wireType === WireType.LengthDelimited;
-  return isPacked || wireType === scalarWireType(field.scalar);
+  return isPacked || wireType === (WIRE_TYPES.get(field.scalar) ?? WireType.Varint);
 }
 
 /**

@@ -4,7 +4,7 @@ import type { Core } from "../../gate/core.js";
 import { coreOf, type Gate } from "../../gate/gate.js";
 import type { Caller } from "../../model/caller.js";
 import { checkOptions } from "../../options/parse.js";
-import { describeMethod, type Route, serviceOf } from "../../policy/rulebook.js";
+import { declaredRule, type Route, serviceOf } from "../../policy/rulebook.js";
 import { admissionOf, guarded } from "../context.js";
 import {
   type DescribedMethod,
@@ -55,7 +55,7 @@ function unlistedRoute(core: Core, path: string, known: KnownMethods | undefined
   if (core.rulebook.isDescribed(path)) return route;
   const fix = "list it in grpcInterceptor's services";
   const described = known?.get(path)?.method;
-  if (described && describeMethod(described).declared) {
+  if (described && declaredRule(described)) {
     const service = serviceOf(path).slice(1);
     core.reporter.warnOnce(`${service} is denied where its descriptors have a rule: ${fix}`, { method: path });
     return undefined;

@@ -79,9 +79,9 @@ function refuseLostRules({ name, dependency, service }: FileDescriptorProto, { o
 function toService({ name, method }: ServiceDescriptorProto, { options }: ProtoMetadata, codec: RuleCodec | undefined) {
   const written = options?.services?.[name];
   const toRule = (value: unknown) => {
-    if (value && !codec?.encode)
-      throw new TypeError(`it has no ${RuleSchema.typeName} to read the rules of ${name} with`);
-    return value && codec ? fromBinary(RuleSchema, codec.encode(value).finish()) : undefined;
+    if (!value) return undefined;
+    if (!codec?.encode) throw new TypeError(`it has no ${RuleSchema.typeName} to read the rules of ${name} with`);
+    return fromBinary(RuleSchema, codec.encode(value).finish());
   };
   const service = { name, options: create(ServiceOptionsSchema) };
   const fallback = toRule(written?.options?.default_rule);
