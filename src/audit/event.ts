@@ -7,6 +7,7 @@ import type { AuditNote } from "../model/audit.js";
 import { boundId, boundText } from "./queryable-sink.js";
 
 const TYPES: Record<AuditNote["type"], AuditEventType> = {
+  login_started: AuditEventType.LOGIN_STARTED,
   login: AuditEventType.LOGIN,
   logout: AuditEventType.LOGOUT,
   refresh: AuditEventType.REFRESH,

@@ -19,6 +19,7 @@ export interface Decision {
 /** These mostly mean a wrong option or a wrong clock, but any client can cause them. */
 const SIGNS_OF_MISTAKES: readonly Reason[] = ["ISSUER_MISMATCH", "AUDIENCE_MISMATCH", "TOKEN_NOT_YET_VALID"];
 const WARNING_INTERVAL = 600_000;
+const SPARING_INTERVAL = 10_000;
 
 /** Tells observers, the log and the audit trail what the gate does. */
 export class Reporter {
@@ -63,6 +64,11 @@ export class Reporter {
   /** For what the gate ignores. Each `message` is kept, so none may hold a client's text. */
   warnOnce(message: string, fields: Record<string, string> = {}): void {
     if (this.#isDue(message, Number.MAX_VALUE)) this.#settings.logger.warn(fields, message);
+  }
+
+  /** For a failure that may be a mistake of ours, but that any client can cause. `kind` must not hold a client's text. */
+  warnSparingly(kind: string, fields: Record<string, unknown>, message: string): void {
+    this.#settings.logger[this.#isDue(kind, SPARING_INTERVAL) ? "warn" : "debug"](fields, message);
   }
 
   #isDue(subject: string, interval: number): boolean {

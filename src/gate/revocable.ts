@@ -18,8 +18,9 @@ export interface Revocable {
 export function packRevocationKeys(caller: Caller): string {
   const { issuer, subject, actors } = caller.identity;
   const { tokenId, sessionId } = credentialIdsOf(caller) ?? {};
-  const keys: string[] = [];
-  if (sessionId) keys.push(revocationKey("session", issuer, sessionId));
+  const keys = [
+    sessionId ? revocationKey("session", issuer, sessionId) : revocationKey("sessionless", issuer, subject),
+  ];
   if (tokenId) keys.push(revocationKey("token", issuer, tokenId));
   keys.push(revocationKey("subject", issuer, subject));
   for (const service of actors) keys.push(revocationKey("subject", SERVICE_ISSUER, service));

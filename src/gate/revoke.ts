@@ -36,7 +36,7 @@ function targetOf(caller: Caller): RevocationTarget {
 const DAY = 86_400_000;
 
 /** No caller has an alias for its issuer, so revoking under one would do nothing. */
-function canonicalIssuer({ settings: { authenticators } }: Core, issuer: string): string {
+export function canonicalIssuer({ settings: { authenticators } }: Core, issuer: string): string {
   if (authenticators.some(({ name }) => name === issuer)) return issuer;
   return authenticators.find(({ verify }) => issuerAliases.get(verify)?.includes(issuer))?.name ?? issuer;
 }

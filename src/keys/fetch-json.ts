@@ -7,11 +7,13 @@ export type Fetch = (url: string, init: RequestInit) => Promise<Response>;
 /** RFC 6761, section 6.3, keeps every name under `localhost` for loopback. */
 const LOOPBACK = /^(([^.]+\.)*localhost|127(\.\d+){3}|\[::1\])$/;
 
+export const isLoopback = ({ hostname }: URL): boolean => LOOPBACK.test(hostname);
+
 /** Reads a URL that keys or verdicts come from: https, or http on loopback, where nobody can be in between. */
 export function parseSecureUrl(name: string, value: unknown, allowHttp: boolean): URL {
   const url = URL.canParse(String(value)) ? new URL(String(value)) : undefined;
   if (!url || !/^https?:$/.test(url.protocol)) throw new TypeError(`${name} must be an https URL`);
-  if (url.protocol === "http:" && !allowHttp && !LOOPBACK.test(url.hostname)) {
+  if (url.protocol === "http:" && !allowHttp && !isLoopback(url)) {
     throw new TypeError(
       `${name} must be an https URL, or an http one on loopback; on a network that you trust, set dangerouslyAllowHttp`,
     );
@@ -48,6 +50,10 @@ export async function fetchBytes(
     await response.body?.cancel();
     throw new StatusError(where, response.status);
   }
+  return { bytes: await readAtMost(response, maxBytes, where), headers: response.headers };
+}
+
+export async function readAtMost(response: Response, maxBytes: number, where: string): Promise<Buffer<ArrayBuffer>> {
   const chunks: Uint8Array[] = [];
   let size = 0;
   for await (const chunk of (response.body ?? []) as AsyncIterable<Uint8Array>) {
@@ -55,7 +61,7 @@ export async function fetchBytes(
     if (size > maxBytes) throw new Error(`${where} sent more than ${maxBytes} bytes`);
     chunks.push(chunk);
   }
-  return { bytes: Buffer.concat(chunks), headers: response.headers };
+  return Buffer.concat(chunks);
 }
 
 export async function fetchJson(fetch: Fetch, url: URL, maxBytes: number, init: RequestInit): Promise<unknown> {
@@ -72,13 +78,17 @@ export function discoveryUrl(name: string, issuer: string, allowHttp: boolean): 
   return parseSecureUrl(name, `${issuer.replace(/\/$/, "")}/.well-known/openid-configuration`, allowHttp);
 }
 
+/** The options that spare a discovery. */
+const OPTION_FOR: Record<string, string> = { jwks_uri: "keys", introspection_endpoint: "endpoint" };
+
 /** Reads one endpoint from an issuer's metadata, which must name that very issuer (section 4.3). */
 export function discoveredEndpoint(metadata: unknown, issuer: string, member: string, allowHttp: boolean): URL {
   const document = (metadata ?? {}) as Record<string, unknown>;
   if (document.issuer !== issuer) {
     const difference = mismatch("the discovery document's issuer", document.issuer, [issuer]);
-    const option = member === "jwks_uri" ? "keys" : "endpoint";
-    throw new Error(`${difference}. Set issuer to the document's, and pass ${option} if that cannot be reached`);
+    const option = OPTION_FOR[member];
+    const otherwise = option ? `, and pass ${option} if that cannot be reached` : "";
+    throw new Error(`${difference}. Set issuer to the document's${otherwise}`);
   }
   const url = parseSecureUrl(`the discovered ${member}`, document[member], allowHttp);
   if (!allowHttp && issuer.startsWith("https:") && url.protocol !== "https:")

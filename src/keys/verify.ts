@@ -17,6 +17,8 @@ export interface TokenChecks {
   readonly now: () => number;
   readonly tolerance: number;
   readonly allowExpired?: boolean;
+  /** Bounds a token by its `iat`, and then lets it do without an `exp`. */
+  readonly maxAge?: number;
   /** The `signer` headers allowed, where one is required. */
   readonly signers?: readonly string[];
 }
@@ -121,7 +123,7 @@ function claimOptions(checks: TokenChecks, now: number) {
   return {
     issuer: checks.issuer,
     audience: checks.audience as string[] | undefined,
-    requiredClaims: ["exp"],
+    ...(checks.maxAge === undefined ? { requiredClaims: ["exp"] } : { maxTokenAge: checks.maxAge / 1000 }),
     currentDate: new Date(now),
     clockTolerance: checks.allowExpired ? END_OF_TIME : checks.tolerance / 1000,
   };
@@ -159,5 +161,5 @@ function refusalFor(error: unknown, { issuer, audience = [], tolerance }: TokenC
   if (claim === "nbf") refuseMilliseconds(payload.exp);
   if (error.reason !== "check_failed") return new AuthError("CLAIM_INVALID", { cause: error.message });
   const cause = skew(`"${claim}"`, Number(payload[claim]) * 1000, now, tolerance);
-  return new AuthError(claim === "exp" ? "TOKEN_EXPIRED" : "TOKEN_NOT_YET_VALID", { cause });
+  return new AuthError(error instanceof errors.JWTExpired ? "TOKEN_EXPIRED" : "TOKEN_NOT_YET_VALID", { cause });
 }

@@ -3,6 +3,7 @@ import type { Reason } from "./errors.js";
 
 /** The kinds of event in the audit trail. */
 export type AuditType =
+  | "login_started"
   | "login"
   | "logout"
   | "refresh"

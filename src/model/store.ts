@@ -152,7 +152,12 @@ export function storeKey(...parts: string[]): string {
   return hash("sha256", JSON.stringify(parts), "base64url").slice(0, STORE_KEY_LENGTH);
 }
 
-export function revocationKey(kind: "token" | "session" | "subject", issuer: string, id: string): string {
+/** `sessionless` takes a subject, and stands for those of its credentials that name no session. */
+export function revocationKey(
+  kind: "token" | "session" | "sessionless" | "subject",
+  issuer: string,
+  id: string,
+): string {
   return storeKey(kind, issuer, id);
 }
 

@@ -28,7 +28,7 @@ export class SessionCookies {
   readonly accessName: string;
   readonly refreshName: string;
   readonly allowsHttp: boolean;
-  readonly #options: CookieOptions;
+  readonly options: CookieOptions;
 
   constructor(options: CookieOptions) {
     const name = "createSessions: cookies";
@@ -56,7 +56,7 @@ export class SessionCookies {
         throw new TypeError(`${name}: a __Host- cookie takes no domain or path`);
       return parseFieldName(`${name}.${kind}Name`, given);
     };
-    this.#options = options;
+    this.options = options;
     this.accessName = nameFor("access", !options.domain);
     this.refreshName = nameFor("refresh", !options.domain && (options.refreshPath ?? "/") === "/");
     if (this.accessName === this.refreshName) throw new TypeError(`${name}: the two cookies need different names`);
@@ -84,7 +84,7 @@ export class SessionCookies {
   }
 
   #both(access: [string, number], refresh: [string, number]): string[] {
-    const { sameSite = "lax", domain, refreshPath = "/" } = this.#options;
+    const { sameSite = "lax", domain, refreshPath = "/" } = this.options;
     const write = (name: string, path: string, [value, maxAge]: [string, number]) =>
       stringifySetCookie({ name, value, maxAge, path, domain, sameSite, httpOnly: true, secure: !this.allowsHttp });
     return [write(this.accessName, "/", access), write(this.refreshName, refreshPath, refresh)];

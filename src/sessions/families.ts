@@ -1,29 +1,29 @@
-import { create, toJsonString } from "@bufbuild/protobuf";
+import { create } from "@bufbuild/protobuf";
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Session, SessionSchema } from "../../gen/sallyport/v1/auth_service_pb.js";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
-import { SessionRecordSchema } from "../../gen/sallyport/v1/session_record_pb.js";
 import { randomToken } from "../keys/signer.js";
 import type { AuditNote, Auditor, AuditType } from "../model/audit.js";
 import type { Call } from "../model/call.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError } from "../model/errors.js";
-import {
-  REVOCATION_MARGIN,
-  reuseKey,
-  revocationKey,
-  type SessionView,
-  type StoredSession,
-  storeKey,
-} from "../model/store.js";
+import { reuseKey, revocationKey, type SessionView, storeKey } from "../model/store.js";
 import { parseText } from "../options/parse.js";
 import { revokeSubject } from "../stores/revocation-order.js";
-import { type Audiences, audiencesOf } from "./audience.js";
+import { audiencesOf } from "./audience.js";
 import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";
+import { keepLinks, linkSuffix } from "./links.js";
 import type { SessionSettings, SessionUser } from "./options.js";
 import { type Exchange, millisOf, readRecord } from "./record.js";
+import { nextStep, revocationTtlOf } from "./step.js";
 import { isForLateRetry, type SessionToken, type SessionTokens } from "./tokens.js";
+
+/** What a session keeps of the sign-in at a provider that began it. */
+export interface ProviderLogin {
+  readonly links: readonly string[];
+  readonly sealedIdToken: string;
+}
 
 /** The life of sessions: each is a family of refresh tokens, of which one at a time may be used. */
 export class Families {
@@ -38,15 +38,19 @@ export class Families {
   }
 
   /** Starts a session. `cutoff` is when the subject was last revoked, or 0. */
-  async start(user: SessionUser, call: Call | undefined): Promise<{ pair: TokenPair; id: string; cutoff: number }> {
+  async start(
+    user: SessionUser,
+    call: Call | undefined,
+    { links, sealedIdToken }: ProviderLogin = { links: [], sealedIdToken: "" },
+  ): Promise<{ pair: TokenPair; id: string; cutoff: number }> {
     const claims = claimsJson(user);
     const subject = parseText("subject", user.subject);
     const now = this.settings.now();
     const audiences = audiencesOf(this.settings.audience);
-    const id = randomToken().slice(0, 22) + audiences.suffix;
+    const id = randomToken().slice(0, 22) + linkSuffix(links) + audiences.suffix;
     const origin = { address: call?.address, userAgent: call?.request.header("user-agent")?.slice(0, 256) };
     const session = create(SessionSchema, { id, createdAt: timestampFromMs(now), ...origin });
-    const { state, issue } = this.#step(subject, session, claims, audiences, now);
+    const { state, issue } = nextStep(this.settings, { subject, session, claims, sealedIdToken, audiences, now });
     // Before anything is awaited, so that a `revokeAll` called after this reaches the store after it.
     const cutoff = await this.settings.store.sessions.create(state, now);
     return { pair: await this.tokens.sign({ ...issue, startedAt: Math.max(now, cutoff + 1) }), id, cutoff };
@@ -82,20 +86,24 @@ export class Families {
     if (all && (isEnded || isSpent)) throw new AuthError("TOKEN_REVOKED");
     // Replaying a dead token must not flood the log that every node follows.
     if (isEnded) return;
-    await (all ? this.endAll(session.subject) : this.end(session));
+    await (all ? this.endAll(session.subject) : this.end([session.id]));
     this.note("logout", all ? { ...session, id: undefined } : session, call);
   }
 
-  async end({ id }: Pick<SessionToken, "id">, forReuse = false): Promise<void> {
-    const key = this.key("session", id);
-    const keys = forReuse ? [reuseKey(key), key] : [key];
-    await this.settings.store.revocations.revoke(keys.map((one) => ({ key: one, ttl: this.#revocationTtl })));
+  async end(ids: readonly string[], forReuse = false): Promise<void> {
+    const ttl = revocationTtlOf(this.settings);
+    const keys = ids.map((id) => this.key("session", id)).flatMap((key) => (forReuse ? [reuseKey(key), key] : [key]));
+    await this.settings.store.revocations.revoke(keys.map((key) => ({ key, ttl })));
   }
 
   /** The cutoff covers access tokens whose session the store has lost, or has let expire under an open stream. */
   async endAll(subject: string): Promise<void> {
-    const revocation = { key: this.key("subject", subject), cutoff: this.settings.now(), ttl: this.#revocationTtl };
-    await revokeSubject(this.settings.store, revocation);
+    const { store, now } = this.settings;
+    await revokeSubject(store, {
+      key: this.key("subject", subject),
+      cutoff: now(),
+      ttl: revocationTtlOf(this.settings),
+    });
   }
 
   async list(subject: string): Promise<Session[]> {
@@ -112,24 +120,20 @@ export class Families {
 
   note(
     type: AuditType,
-    about: { subject?: string; id?: string; tenantId?: string; account?: string } | undefined,
+    about: { subject?: string; id?: string; tenantId?: string; account?: string; provider?: string } | undefined,
     call: Call | undefined,
     refusal?: AuthError,
   ): void {
-    const { subject, id, tenantId, account } = about ?? {};
+    const { subject, id, tenantId, account, provider } = about ?? {};
     const note: AuditNote = {
       type,
       call,
       outcome: refusal ? "failure" : "success",
       reason: refusal?.reason,
       who: { issuer: this.settings.issuer, subject, tenantId },
-      details: { ...(id && { sessionId: id }), ...(account && { account }) },
+      details: { ...(id && { sessionId: id }), ...(account && { account }), ...(provider && { provider }) },
     };
     this.audit?.record(note);
-  }
-
-  get #revocationTtl(): number {
-    return this.settings.accessTtl + REVOCATION_MARGIN;
   }
 
   async #read(token: SessionToken, secret: string): Promise<SessionView | undefined> {
@@ -160,7 +164,7 @@ export class Families {
     if (pair) return pair;
 
     // Two parties hold this family, and nobody can tell which is the thief (RFC 9700, section 4.14.2).
-    await this.end(token, true);
+    await this.end([token.id], true);
     const refusal = new AuthError("TOKEN_REUSED");
     this.note("token_reuse", token, call, refusal);
     throw refusal;
@@ -192,15 +196,16 @@ export class Families {
     cookies?: SessionCookies,
   ): Promise<TokenPair | undefined> {
     const { loadClaims, timeout, maxLifetime, maxRefreshes, grace, store } = this.settings;
-    const { session, claims } = readRecord(view.record);
+    const { session, claims, sealedIdToken } = readRecord(view.record);
     const fresh =
       loadClaims &&
       (await withDeadline(timeout, "CALLBACK_TIMEOUT", ({ signal }) =>
         loadClaims(token.subject, { signal, claims: readClaimsJson(claims) }),
       ));
-    if (fresh === null) {
-      await this.end(token);
-      throw new AuthError("TOKEN_REVOKED", { cause: "loadClaims ended the session" });
+    if (fresh === null || !(await keepLinks(this.settings, token.subject, token.id))) {
+      await this.end([token.id]);
+      const cause = fresh === null ? "loadClaims ended the session" : "the store has lost its link to the provider";
+      throw new AuthError("TOKEN_REVOKED", { cause });
     }
     const now = this.settings.now();
     const isOver = Math.floor((millisOf(session.createdAt) + maxLifetime) / 1000) * 1000 <= now;
@@ -208,50 +213,18 @@ export class Families {
 
     session.refreshCount++;
     const sent = storeKey("refresh", secret);
-    const { state, issue } = this.#step(
-      token.subject,
+    const { state, issue } = nextStep(this.settings, {
+      subject: token.subject,
       session,
-      loadClaims ? claimsJson(fresh as SessionUser) : claims,
-      audiencesOf(this.settings.audience, token.id, secret),
+      claims: loadClaims ? claimsJson(fresh as SessionUser) : claims,
+      sealedIdToken,
+      audiences: audiencesOf(this.settings.audience, token.id, secret),
       now,
-      this.settings.allowsLateRetry ? { sent, replaced: current } : undefined,
-    );
+      exchange: this.settings.allowsLateRetry ? { sent, replaced: current } : undefined,
+    });
     const pair = await this.tokens.sign({ ...issue, startedAt: view.startedAt });
     cookies?.assertFits(pair);
     const used = { token: current, successor: await this.tokens.seal(pair, secret, now, sent !== current), grace };
     return (await store.sessions.rotate(state, used)) ? pair : undefined;
-  }
-
-  /** What the store is to hold, and what the tokens are to say, for a session's next step. */
-  #step(
-    subject: string,
-    session: Session,
-    claims: string,
-    audiences: Audiences,
-    now: number,
-    exchange?: Omit<Exchange, "issued">,
-  ) {
-    const { refreshTtl, maxLifetime, tolerance } = this.settings;
-    const secret = randomToken() + audiences.suffix;
-    const expiresAt = Math.min(now + refreshTtl, millisOf(session.createdAt) + maxLifetime);
-    const times = { refreshedAt: timestampFromMs(now), expiresAt: timestampFromMs(expiresAt) };
-    const record = create(SessionRecordSchema, {
-      version: 1,
-      session: { ...session, ...times },
-      claimsJson: claims,
-      lastExchange: exchange && { ...exchange, issued: storeKey("refresh", secret) },
-    });
-    const state: StoredSession = {
-      key: this.key("session", session.id),
-      subjectKey: this.key("subject", subject),
-      token: storeKey("refresh", secret),
-      record: toJsonString(SessionRecordSchema, record),
-      ttl: expiresAt - now + tolerance,
-      revocationTtl: this.#revocationTtl,
-    };
-    return {
-      state,
-      issue: { subject, id: session.id, secret, claims, audience: audiences.names, issuedAt: now, expiresAt },
-    };
   }
 }

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from "node:timers/promises";
 import type { LoginRequest } from "../../gen/sallyport/v1/auth_service_pb.js";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import type { Call } from "../model/call.js";
@@ -7,11 +6,11 @@ import { AuthError, asAuthError, describeError } from "../model/errors.js";
 import type { Logger } from "../model/logger.js";
 import { redact } from "../model/redact.js";
 import { parseFunction } from "../options/parse.js";
-import { watchRevocations } from "../stores/revocation-order.js";
 import { Attempts, type LoginLimits } from "./attempts.js";
 import type { SessionCookies } from "./cookies.js";
 import type { Families } from "./families.js";
 import type { SessionUser } from "./options.js";
+import { signIn } from "./sign-in.js";
 
 /**
  * Checks a user's credentials, and returns `undefined` if they are wrong. It should take as long for an unknown user.
@@ -23,8 +22,6 @@ export type LoginCheck = (
 ) => SessionUser | undefined | Promise<SessionUser | undefined>;
 
 const MAX_USERNAME_LENGTH = 1024;
-const MAX_CHECKS = 3;
-const MAX_PAUSE = 2000;
 
 /** A verdict on the credential, and not a failure to reach one: in gRPC's codes or HTTP's, which an `AuthError` has too. */
 function isRefusal(error: unknown): boolean {
@@ -41,7 +38,7 @@ export function createLogin(
 ): (request: LoginRequest, call: Call, cookies: SessionCookies | undefined) => Promise<TokenPair> {
   parseFunction("authRoutes: login", check);
   const attempts = new Attempts(families.settings, limits);
-  const { store, timeout, now, tolerance } = families.settings;
+  const { timeout } = families.settings;
   let hasWarned = false;
 
   async function identify(request: LoginRequest, useUp: () => void): Promise<SessionUser> {
@@ -64,38 +61,6 @@ export function createLogin(
     }
   }
 
-  /** A `revokeAll` during the check may have followed a change of password, which the check did not see. */
-  async function login(
-    identified: () => Promise<SessionUser>,
-    call: Call,
-    cookies?: SessionCookies,
-  ): Promise<TokenPair> {
-    let heeded = 0;
-    for (let round = 0; round < MAX_CHECKS; round++) {
-      const began = now();
-      const isRecent = (cutoff: number) => cutoff > heeded && cutoff >= began - tolerance;
-      const { result: user, revokedByOthers } = await watchRevocations(store, identified, isRecent);
-      const { pair, id, cutoff } = await families.start(user, call);
-      let stands = false;
-      try {
-        cookies?.assertFits(pair);
-        stands = !(await revokedByOthers(families.key("subject", user.subject), cutoff));
-      } finally {
-        if (!stands) await families.end({ id });
-      }
-      if (stands) {
-        families.note("login", { ...user, id }, call);
-        return pair;
-      }
-      heeded = cutoff;
-      // Two logins whose checks each end the user's other sessions would otherwise keep interrupting each other.
-      await sleep(Math.random() * Math.min((now() - began) * 8, MAX_PAUSE));
-    }
-    throw new AuthError("CALLER_CHANGED", {
-      cause: "the user was revoked during each check; one that revokes must do so itself, and not from a callback",
-    });
-  }
-
   return async (request, call, cookies) => {
     if (request.username.length > MAX_USERNAME_LENGTH) throw new AuthError("LOGIN_FAILED");
     const account = attempts.accountOf(request.username);
@@ -106,7 +71,7 @@ export function createLogin(
     }
     try {
       if (address) await attempts.countAddress(address);
-      const attempt = (useUp = () => {}) => login(() => identify(request, useUp), call, cookies);
+      const attempt = (useUp = () => {}) => signIn(families, () => identify(request, useUp), call, cookies);
       return await (account ? attempts.spend(account, attempt) : attempt());
     } catch (error) {
       const refusal = asAuthError(error, "CALLBACK_FAILED");

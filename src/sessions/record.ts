@@ -7,10 +7,19 @@ import { readStored } from "../model/store.js";
 /** The hashes of the tokens that took part in a session's latest refresh. */
 export type Exchange = Pick<SessionRecord_Exchange, "sent" | "replaced" | "issued">;
 
-export function readRecord(text: string): { session: Session; claims: string; lastExchange: Exchange | undefined } {
+/** What a session's record carries from one step to the next. */
+export interface Held {
+  readonly session: Session;
+  readonly claims: string;
+  readonly sealedIdToken: string;
+}
+
+export function readRecord(text: string): Held & { lastExchange: Exchange | undefined } {
   return readStored("session", text, (json) => {
-    const { session, claimsJson, lastExchange } = fromJson(SessionRecordSchema, json, { ignoreUnknownFields: true });
-    return session && { session, claims: claimsJson, lastExchange };
+    const { session, claimsJson, ...rest } = fromJson(SessionRecordSchema, json, { ignoreUnknownFields: true });
+    return (
+      session && { session, claims: claimsJson, sealedIdToken: rest.sealedIdToken, lastExchange: rest.lastExchange }
+    );
   });
 }
 

@@ -3,6 +3,7 @@ import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import { profiledJwt } from "../credentials/jwt.js";
 import { parseSecureUrl } from "../keys/fetch-json.js";
 import type { Jwks } from "../keys/signer.js";
+import { peek } from "../keys/verify.js";
 import { type Authenticator, BEARER } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
 import { parseText, toList } from "../options/parse.js";
@@ -17,6 +18,8 @@ export interface Sessions {
   readonly authenticator: Authenticator;
   /** Starts a session for a user whose credentials you have checked. */
   issue(user: SessionUser): Promise<TokenPair>;
+  /** In cookie mode, the `Set-Cookie` values that hand a pair to a browser. Send them with `Cache-Control: no-store`. */
+  cookiesFor(pair: TokenPair): string[];
   /** Exchanges a refresh token. Using one again after the grace window ends its session. */
   refresh(refreshToken: string): Promise<TokenPair>;
   /** Ends the session of an access or refresh token, which may have expired. */
@@ -33,7 +36,7 @@ export interface Sessions {
 
 const registry = new WeakMap<Sessions, Families>();
 
-/** The inside of a `Sessions`, for `AuthService`. */
+/** The inside of a `Sessions`, for `AuthService` and `oidcLogin`. */
 export function familiesOf(sessions: Sessions): Families {
   const families = registry.get(sessions);
   if (!families) throw new TypeError("sessions must be what createSessions returned");
@@ -68,6 +71,18 @@ export function createSessions(options: SessionsOptions): Sessions {
       const { pair, id } = await families.start(user, call);
       families.note("login", { ...user, id }, call);
       return pair;
+    },
+    cookiesFor(pair) {
+      if (!cookies) throw new TypeError("cookiesFor needs sessions in cookie mode");
+      if (
+        ![pair?.accessToken, pair?.refreshToken].every(
+          (token) => typeof token === "string" && peek(token, 1)?.iss === issuer,
+        )
+      ) {
+        throw new TypeError("cookiesFor takes a pair that these sessions issued");
+      }
+      cookies.assertFits(pair);
+      return cookies.set(pair);
     },
     refresh: (refreshToken) => families.refresh(refreshToken, ambient.getStore()),
     revoke: (token) => families.logout(token, false, ambient.getStore()),

@@ -6,6 +6,7 @@ import { type TokenPair, TokenPairSchema } from "../../gen/sallyport/v1/identity
 import { LOGIN_TIME_CLAIM } from "../credentials/claims.js";
 import { ALGORITHMS } from "../keys/key.js";
 import { KeySet } from "../keys/key-set.js";
+import { createSealer, type Sealer } from "../keys/sealer.js";
 import { createSigner, randomToken, type Signer } from "../keys/signer.js";
 import { peek, verifyToken } from "../keys/verify.js";
 import type { Claims } from "../model/caller.js";
@@ -45,11 +46,14 @@ export interface SessionToken {
 /** Writes and reads the two tokens of a session. */
 export class SessionTokens {
   readonly signer: Signer;
+  /** Encrypts, for one purpose, what every node with these keys can read. */
+  readonly sealerFor: (purpose: string) => Sealer;
   readonly #keys: KeySet;
   readonly #settings: SessionSettings;
 
   constructor(keys: SessionsOptions["keys"], settings: SessionSettings) {
     this.signer = createSigner("createSessions: keys", keys);
+    this.sealerFor = (purpose) => createSealer(keys, purpose);
     this.#keys = new KeySet("createSessions", { keys }, settings);
     this.#settings = settings;
   }

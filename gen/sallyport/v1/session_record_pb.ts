@@ -12,10 +12,10 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file sallyport/v1/session_record.proto.
  */
 export const file_sallyport_v1_session_record: GenFile = /*@__PURE__*/
-  fileDesc("CiFzYWxseXBvcnQvdjEvc2Vzc2lvbl9yZWNvcmQucHJvdG8SDHNhbGx5cG9ydC52MSLWAQoNU2Vzc2lvblJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiYKB3Nlc3Npb24YAiABKAsyFS5zYWxseXBvcnQudjEuU2Vzc2lvbhITCgtjbGFpbXNfanNvbhgDIAEoCRI7Cg1sYXN0X2V4Y2hhbmdlGAQgASgLMiQuc2FsbHlwb3J0LnYxLlNlc3Npb25SZWNvcmQuRXhjaGFuZ2UaOgoIRXhjaGFuZ2USDAoEc2VudBgBIAEoCRIQCghyZXBsYWNlZBgCIAEoCRIOCgZpc3N1ZWQYAyABKAliBnByb3RvMw", [file_sallyport_v1_auth_service]);
+  fileDesc("CiFzYWxseXBvcnQvdjEvc2Vzc2lvbl9yZWNvcmQucHJvdG8SDHNhbGx5cG9ydC52MSLvAQoNU2Vzc2lvblJlY29yZBIPCgd2ZXJzaW9uGAEgASgNEiYKB3Nlc3Npb24YAiABKAsyFS5zYWxseXBvcnQudjEuU2Vzc2lvbhITCgtjbGFpbXNfanNvbhgDIAEoCRI7Cg1sYXN0X2V4Y2hhbmdlGAQgASgLMiQuc2FsbHlwb3J0LnYxLlNlc3Npb25SZWNvcmQuRXhjaGFuZ2USFwoPc2VhbGVkX2lkX3Rva2VuGAUgASgJGjoKCEV4Y2hhbmdlEgwKBHNlbnQYASABKAkSEAoIcmVwbGFjZWQYAiABKAkSDgoGaXNzdWVkGAMgASgJYgZwcm90bzM", [file_sallyport_v1_auth_service]);
 
 /**
- * A session as stores hold it, in protobuf JSON. It contains no token.
+ * A session as stores hold it, in protobuf JSON. It contains no token that a store could read.
  *
  * @generated from message sallyport.v1.SessionRecord
  */
@@ -47,6 +47,13 @@ export type SessionRecord = Message<"sallyport.v1.SessionRecord"> & {
    * @generated from field: sallyport.v1.SessionRecord.Exchange last_exchange = 4;
    */
   lastExchange?: SessionRecord_Exchange | undefined;
+
+  /**
+   * The ID token of a sign-in through a provider, encrypted, for the logout there. A node of version 0.1 drops it.
+   *
+   * @generated from field: string sealed_id_token = 5;
+   */
+  sealedIdToken: string;
 };
 
 /**

@@ -21,7 +21,8 @@ import type { Routes } from "../router.js";
 export interface AuthRoutesOptions {
   /** The gate must have `sessions.authenticator`. */
   readonly sessions: Sessions;
-  readonly login: LoginCheck;
+  /** Without it `Login` is unimplemented, for a service whose users sign in some other way. */
+  readonly login?: LoginCheck;
   readonly limits?: LoginLimits;
 }
 
@@ -36,7 +37,10 @@ export function authRoutes(gate: Gate, options: AuthRoutesOptions): Routes {
     throw new TypeError("authRoutes: the gate lacks sessions.authenticator, so a logout would do nothing there");
   }
   const { cookies, issuer } = families.settings;
-  const login = createLogin(families, options.login, options.limits, settings.logger);
+  if (options.login === undefined && options.limits !== undefined)
+    throw new TypeError("authRoutes: limits needs login");
+  const login =
+    options.login === undefined ? undefined : createLogin(families, options.login, options.limits, settings.logger);
 
   /** The refresh cookie. Whether or not there is one, the request may not come from another site's page. */
   function refreshCookie({ request }: Admission): string | undefined {
@@ -72,12 +76,14 @@ export function authRoutes(gate: Gate, options: AuthRoutesOptions): Routes {
 
   return (router) =>
     router.service(AuthService, {
-      login: handler(async (request, call, context) => {
-        if (cookies) refuseCrossOrigin(call.request, settings.trustedOrigins);
-        const wantsBody = context.protocolName === "grpc" || request.tokensInBody;
-        const jar = wantsBody && !isBrowser(call.request) ? undefined : cookies;
-        return deliver(await login(request, call, jar), context, jar);
-      }),
+      login:
+        login &&
+        handler(async (request, call, context) => {
+          if (cookies) refuseCrossOrigin(call.request, settings.trustedOrigins);
+          const wantsBody = context.protocolName === "grpc" || request.tokensInBody;
+          const jar = wantsBody && !isBrowser(call.request) ? undefined : cookies;
+          return deliver(await login(request, call, jar), context, jar);
+        }),
       // A failure never clears cookies: they may already be the next ones, which another tab has just been given.
       refresh: handler(async ({ refreshToken }, call, context) => {
         const jar = refreshToken ? undefined : cookies;
