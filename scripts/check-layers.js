@@ -22,6 +22,7 @@ const MAY_IMPORT = {
   directory: CORE,
   propagation: CORE,
   transports: ABOVE_TRANSPORTS,
+  oidc: [...ABOVE_TRANSPORTS, "transports/http/", "transports/node-request.js"],
   client: ["gen", "model/wire.js", "options"],
   server: ANYTHING,
   cli: ANYTHING,
@@ -35,6 +36,7 @@ const PEERS = {
   "@opentelemetry/": [],
   fastify: [],
   ioredis: [],
+  "openid-client": ["oidc/provider.ts"],
   pg: [],
   pino: ["server"],
 };

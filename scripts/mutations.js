@@ -9,6 +9,8 @@ const ONCE = "test/gate/verify-once";
 const HOPS = "test/propagation/changes";
 const GENERATORS = "test/frameworks/generators";
 const JWT = "test/credentials/jwt";
+const SIGN_IN = "test/oidc/sign-in";
+const SIGN_OUT = "test/oidc/sign-out";
 
 const within = (file, tests, rows) =>
   rows.map(([name, from, to, own = tests]) => ({ name, file: `src/${file}.ts`, from, to, tests: own }));
@@ -21,7 +23,7 @@ export const mutations = [
       "JWSSignatureVerificationFailed) return peek(token, 1)",
     ],
     ["audience", "audience: checks.audience as string[] | undefined,", ""],
-    ["expiry required", 'requiredClaims: ["exp"],', ""],
+    ["expiry required", '{ requiredClaims: ["exp"] }', "{}"],
     [
       "expiry of refresh tokens",
       "checks.allowExpired ? END_OF_TIME : checks.tolerance / 1000",
@@ -51,7 +53,7 @@ export const mutations = [
     ["a key id's form", "!KEY_ID.test(id)", "false"],
     ["lookups of key ids", "this.#asked.size >= FETCHES_PER_COOLDOWN", "false"],
   ]),
-  ...within("keys/fetch-json", "test/keys/plain-http", [["plain http", "!LOOPBACK.test(url.hostname)", "false"]]),
+  ...within("keys/fetch-json", "test/keys/plain-http", [["plain http", "!isLoopback(url)", "false"]]),
   ...within("credentials/jwt", "test/credentials/issuers", [
     ["unsigned tokens", "isUnsigned && !unsigned.isOn", "false"],
     ["no issuer, remote keys", "allowMissing && !keySet.isLocal", "false"],
@@ -108,7 +110,7 @@ export const mutations = [
   ]),
   ...within("gate/revocable", "test/sessions/lifecycle", [
     ["revocation of a token", "if (tokenId) keys", "if (false) keys"],
-    ["revocation of a session", "if (sessionId) keys", "if (false) keys"],
+    ["revocation of a session", "sessionId ? revocationKey", "false ? revocationKey"],
     ["revocation of a subject", 'revocationKey("subject", issuer, subject)', '""'],
     ["revocation of a service", "service of actors", "service of []", TRUST],
   ]),
@@ -182,7 +184,7 @@ export const mutations = [
     ["dot segments", "\\.\\.?(", "\\.("],
   ]),
   ...within("sessions/families", "test/sessions/lifecycle", [
-    ["refresh token reuse", "await this.end(token, true);", ""],
+    ["refresh token reuse", "await this.end([token.id], true);", ""],
   ]),
   ...within("sessions/tokens", "test/sessions/lifecycle", [
     ["the grace window", "now - at > this.#settings.grace", "false"],
@@ -348,7 +350,7 @@ export const mutations = [
       "claims: { ...readClaimsJson(claims), claims: { ...readClaimsJson(claims).claims, narrow: false } }",
     ],
   ]),
-  ...within("sessions/login", MODEL, [
+  ...within("sessions/sign-in", MODEL, [
     [
       "model: logins ordered by clocks",
       "stands = !(await revokedByOthers(",
@@ -384,5 +386,30 @@ export const mutations = [
       "await announceChange(store, ",
       "await store.revocations.invalidate(",
     ],
+  ]),
+  ...within("oidc/attempt", SIGN_IN, [
+    ["oidc: the browser of a callback", "return isOwn ?", "return true ?"],
+    ["oidc: a sign-in's age", "startedAt > LIFETIME", "startedAt > 1e12"],
+    ["oidc: a repeated callback", "return isOurs ?", "return true ?"],
+  ]),
+  ...within("oidc/provider", SIGN_IN, [
+    ["oidc: an ID token's signature", "this.verify(idToken, ID_TOKEN_TYPES)", "Promise.resolve(tokens.claims())"],
+    ["oidc: a logout token's audience", "audience: [clientId]", "audience: undefined", SIGN_OUT],
+    ["oidc: discovered endpoints", '["authorization_endpoint", "token_endpoint"]', "[]"],
+  ]),
+  ...within("oidc/site", SIGN_IN, [
+    ["oidc: return_to", "origins.has(url.origin)", "true"],
+    ["oidc: another provider's state", "JSON.stringify([issuer, clientId, ...purpose])", '""'],
+  ]),
+  ...within("oidc/sign-in", SIGN_OUT, [["oidc: a logout that overtakes", "revoked.includes(true)", "false"]]),
+  ...within("oidc/sign-out", SIGN_OUT, [["oidc: a forged logout", "refuseCrossOrigin(request, site.origins);", ""]]),
+  ...within("oidc/back-channel", SIGN_OUT, [
+    ["oidc: the logout event", "!isRecord(claims.events[EVENT])", "false"],
+    ["oidc: a logout token's nonce", "claims.nonce !== undefined", "false"],
+    ["oidc: a replayed logout token", "(await records.get(COLLECTION, id)) === undefined", "true"],
+  ]),
+  ...within("sessions/links", SIGN_OUT, [
+    ["oidc: a lost link", "includes(subject)) return false", "includes(subject)) return true"],
+    ["oidc: a link's life", "await records.swap(COLLECTION, link, value, { value, ttl: ttlOf(settings) });", ""],
   ]),
 ];

@@ -1,6 +1,9 @@
 // `npm start`: serves the shop and its page until it is stopped.
+import { once } from "node:events";
+import { type AddressInfo, createServer } from "node:net";
 import { DEMO_ACCOUNTS, DEMO_PASSWORD } from "./accounts.js";
 import { pageRoutes } from "./page/routes.js";
+import { startProvider } from "./provider.js";
 import { startShop } from "./shop.js";
 
 function portFrom(variable: string, fallback: number) {
@@ -9,12 +12,20 @@ function portFrom(variable: string, fallback: number) {
   return Number(text);
 }
 
+/** The provider has to know the shop's URL before the shop starts. */
+async function freePort() {
+  const probe = createServer().listen(0, "127.0.0.1");
+  await once(probe, "listening");
+  const { port } = probe.address() as AddressInfo;
+  await once(probe.close(), "close");
+  return port;
+}
+
 try {
-  const { httpUrl, grpcAddress } = await startShop({
-    httpPort: portFrom("SERVER_PORT", 8080),
-    grpcPort: portFrom("GRPC_PORT", 50_051),
-    http: await pageRoutes(),
-  });
+  const httpPort = portFrom("SERVER_PORT", 8080) || (await freePort());
+  const grpcPort = portFrom("GRPC_PORT", 50_051);
+  const provider = await startProvider(`http://127.0.0.1:${httpPort}`);
+  const { httpUrl, grpcAddress } = await startShop({ httpPort, grpcPort, provider, http: await pageRoutes() });
   const login = JSON.stringify({ username: "user", password: DEMO_PASSWORD, tokensInBody: true });
   const json = "-H 'content-type: application/json'";
   const token = '-H "authorization: Bearer $TOKEN"';
@@ -25,6 +36,7 @@ try {
   console.log(`
 The shop's page is at ${httpUrl}, with Connect and HTTP. grpc-js is on ${grpcAddress}.
 The demo accounts are ${DEMO_ACCOUNTS.join(", ")}. Their password is "${DEMO_PASSWORD}".
+"Sign in with a provider" goes to a demo one. Sign out there, at ${provider.issuer}/session/end, and the shop follows.
 
 Sign in, from another shell in this checkout:
   TOKEN=$(curl -s ${json} -d '${login}' \\

@@ -2,19 +2,22 @@ import { randomUUID } from "node:crypto";
 import { Redis } from "ioredis";
 import { createGate, createSessions, generateKey, type LoginCheck, memoryStore, requireCaller } from "sallyport";
 import { authRoutes } from "sallyport/connect";
+import { type OidcLoginOptions, oidcLogin } from "sallyport/oidc";
 import { redisStore } from "sallyport/redis";
 import { createLogger, route, type ServeOptions, serve } from "sallyport/server";
 import { DEMO_ACCOUNTS, DEMO_PASSWORD, DEMO_TENANT } from "./accounts.js";
 import { orderRoutes, orderRpcs } from "./orders.js";
 import { roles } from "./roles.js";
 
-const login: LoginCheck = ({ username, password }) =>
-  DEMO_ACCOUNTS.includes(username) && password === DEMO_PASSWORD
-    ? { subject: username, roles: [username], tenantId: DEMO_TENANT }
-    : undefined;
+const userNamed = (name: string) =>
+  DEMO_ACCOUNTS.includes(name) ? { subject: name, roles: [name], tenantId: DEMO_TENANT } : undefined;
+
+const login: LoginCheck = ({ username, password }) => (password === DEMO_PASSWORD ? userNamed(username) : undefined);
+
+type ShopOptions = Partial<ServeOptions> & { provider?: OidcLoginOptions };
 
 /** Serves the shop on loopback. With REDIS_URL, sessions and revocations are in Redis. */
-export function startShop({ http = [], logger = createLogger({ format: "text" }), ...options }: Partial<ServeOptions>) {
+export function startShop({ http = [], logger = createLogger({ format: "text" }), provider, ...options }: ShopOptions) {
   const redis = process.env.REDIS_URL ? new Redis(process.env.REDIS_URL) : undefined;
   redis?.on("error", ({ code }: NodeJS.ErrnoException) => logger.warn({ code }, "cannot reach Redis"));
 
@@ -32,6 +35,7 @@ export function startShop({ http = [], logger = createLogger({ format: "text" })
     ...options,
     gate,
     logger,
+    middleware: provider ? [oidcLogin(gate, { ...provider, sessions, user: ({ sub }) => userNamed(sub) })] : [],
     routes(router) {
       authRoutes(gate, { sessions, login })(router);
       orderRpcs(router);

@@ -18,31 +18,41 @@ export interface AuthClient {
   readonly logout: Method<{ refreshToken: string; all: boolean }, unknown>;
 }
 
-/** Calls `AuthService` in Connect's JSON. Its descriptors would double what a page has to load. */
+/** A unary call in Connect's JSON. It rejects with a `ConnectError`. */
+export async function postJson<T>(
+  send: typeof fetch,
+  url: string,
+  request: object,
+  cookies: boolean,
+  signal: AbortSignal,
+): Promise<T> {
+  try {
+    const response = await send(url, {
+      method: "POST",
+      headers: { accept: "application/json", "content-type": "application/json", "connect-protocol-version": "1" },
+      body: JSON.stringify(request),
+      credentials: cookies ? "include" : "omit",
+      // A redirect would take the password or the refresh token along.
+      redirect: "error",
+      signal,
+    });
+    // A parser's message quotes its input, which may hold tokens.
+    const body = await response.json().catch(() => null);
+    if (response.ok && body) return body;
+    const { status, headers } = response;
+    throw errorFromJson(body, headers, new ConnectError(`HTTP ${status}`, codeFromHttpStatus(status), headers));
+  } catch (error) {
+    throw error instanceof ConnectError
+      ? error
+      : new ConnectError("AuthService cannot be reached", Code.Unavailable, undefined, undefined, error);
+  }
+}
+
+/** Calls `AuthService` without its descriptors, which would double what a page has to load. */
 export function jsonAuthClient(baseUrl: string, cookies: boolean, send: typeof fetch): AuthClient {
   const method =
     (name: string): Method<object, object> =>
-    async (request, { signal }) => {
-      try {
-        const response = await send(`${baseUrl}/sallyport.v1.AuthService/${name}`, {
-          method: "POST",
-          headers: { "content-type": "application/json", "connect-protocol-version": "1" },
-          body: JSON.stringify(request),
-          credentials: cookies ? "include" : "omit",
-          // A redirect would take the password or the refresh token along.
-          redirect: "error",
-          signal,
-        });
-        // A parser's message quotes its input, which may hold tokens.
-        const body = await response.json().catch(() => null);
-        if (response.ok && body) return body;
-        const { status, headers } = response;
-        throw errorFromJson(body, headers, new ConnectError(`HTTP ${status}`, codeFromHttpStatus(status), headers));
-      } catch (error) {
-        throw error instanceof ConnectError
-          ? error
-          : new ConnectError("AuthService cannot be reached", Code.Unavailable, undefined, undefined, error);
-      }
-    };
+    (request, { signal }) =>
+      postJson(send, `${baseUrl}/sallyport.v1.AuthService/${name}`, request, cookies, signal);
   return { login: method("Login"), refresh: method("Refresh"), logout: method("Logout") };
 }

@@ -6,6 +6,7 @@ import { sessionFetch } from "./fetch.js";
 import type { TokenStorage } from "./held.js";
 import { sessionInterceptor } from "./interceptor.js";
 import { createKeeper, type Keeper } from "./keeper.js";
+import { type ProviderRedirects, providerRedirects } from "./provider.js";
 
 /** Options of `createClientSession`. It needs `baseUrl` or `authClient`. */
 export interface ClientSessionOptions {
@@ -27,7 +28,7 @@ export interface ClientSessionOptions {
 }
 
 /** One user's session, as a client sees it. Its methods need no `this`. */
-export interface ClientSession extends Keeper {
+export interface ClientSession extends Keeper, ProviderRedirects {
   /** Authenticates the calls of a Connect transport. Cookies for another origin need this session's `fetch` too. */
   readonly interceptor: Interceptor;
   /** A `fetch` that authenticates requests to the session's origins, and passes others on as they are. */
@@ -77,7 +78,7 @@ export function createClientSession(options: ClientSessionOptions): ClientSessio
   if (url) origins.add(url.origin);
   const send = parseFunction<typeof fetch>(named("fetch"), options.fetch ?? ((input, init) => fetch(input, init)));
 
-  const keeper = createKeeper({
+  const { keeper, signOutBy } = createKeeper({
     name: `sallyport:${baseUrl}`,
     auth: authClient ?? jsonAuthClient(baseUrl, cookies, send),
     cookies,
@@ -90,7 +91,7 @@ export function createClientSession(options: ClientSessionOptions): ClientSessio
   const covers = (target: string, headers: Headers) =>
     origins.has(new URL(target).origin) && !headers.has("authorization");
   const intercepted = new WeakSet<AbortSignal>();
-  return Object.assign(keeper, {
+  return Object.assign(keeper, providerRedirects(cookies ? url?.origin : undefined, send, signOutBy), {
     interceptor: sessionInterceptor(keeper, (target, headers, signal) => {
       intercepted.add(signal);
       return covers(new Request(target).url, headers);

@@ -59,7 +59,11 @@ const reasonOf = (error: unknown) => `${(error as RpcError)?.metadata?.get(REASO
 /** Only the service can say that a session is over. A 401 from a proxy has no reason. */
 const isOver = (error: unknown) => (error as RpcError)?.code === Code.Unauthenticated && reasonOf(error) !== "";
 
-export function createKeeper({ name, auth, cookies, storage, refreshAhead, timeout }: KeeperSettings): Keeper {
+/** Signs out by a request of the caller's own, in turn with the session's others. */
+export type SignOutBy = (request: (options: { signal: AbortSignal }) => Promise<void>) => Promise<void>;
+
+export function createKeeper(settings: KeeperSettings): { keeper: Keeper; signOutBy: SignOutBy } {
+  const { name, auth, cookies, storage, refreshAhead, timeout } = settings;
   const listeners = new Set<Parameters<Keeper["subscribe"]>[0]>();
   const slot = storage && slotIn(storage, name);
   const tabs = cookies || storage ? joinTabs(name, hear) : alone;
@@ -161,7 +165,7 @@ export function createKeeper({ name, auth, cookies, storage, refreshAhead, timeo
   });
 
   current();
-  return {
+  const keeper: Keeper = {
     get state() {
       current();
       return state;
@@ -206,4 +210,5 @@ export function createKeeper({ name, auth, cookies, storage, refreshAhead, timeo
     },
     close: tabs.close,
   };
+  return { keeper, signOutBy: (request) => inTurn((options) => request(options).then(() => end())) };
 }

@@ -57,6 +57,31 @@ describe.skipIf(!hasChromium)("the shop's page", { timeout: 60_000 }, () => {
     expect([await profile.cookies(), problems]).toEqual([[], []]);
   });
 
+  it("signs in with a provider, and signs out at either end", async () => {
+    const profile = await newProfile();
+    const problems = [];
+    const page = await open(profile, problems);
+    async function signInAs(account) {
+      await press(page, "Sign in with a provider");
+      await press(page, account);
+      await textOf(page, "who").toBe(`Signed in as ${account}, of tenant north`);
+    }
+    await signInAs("premium");
+    await press(page, "Sign out");
+    await press(page, "Sign out here");
+    await textOf(page, "who").toBe("Signed out");
+
+    await signInAs("user");
+    await press(page, "Watch orders");
+    await textOf(page, "stream").toContain("open orders");
+    const atProvider = await profile.newPage();
+    await atProvider.goto(/http\S+session\/end/.exec(shop.output())[0]);
+    await press(atProvider, "Sign out here");
+    await textOf(page, "stream").toMatch(/^Ended\. TOKEN_REVOKED/);
+    await textOf(page, "who").toBe("Signed out: TOKEN_REVOKED");
+    expect(problems).toEqual([]);
+  });
+
   it("refreshes by itself once the access cookie has gone", async () => {
     const profile = await newProfile();
     const page = await open(profile);

@@ -41,6 +41,12 @@ describe.each([
     expect(JSON.parse(await run(project, "node server.js"))).toEqual(["CREDENTIAL_MISSING", "FIELD_MISMATCH", "ada"]);
   });
 
+  it("loads sallyport/oidc once its peer is there", async () => {
+    const probe = `node -p 'typeof require("sallyport/oidc").oidcLogin'`;
+    await expect(run(project, probe)).rejects.toThrow("openid-client");
+    expect(await run(project, `${npmInstall} openid-client --silent && ${probe}`)).toBe("function\n");
+  });
+
   it("type-checks from CommonJS and from ES modules, with no cast", async () => {
     await run(project, `${npmInstall} @connectrpc/connect@2.1 @connectrpc/connect-node@2.1 @types/node@20`);
     for (const file of ["user.cts", "user.mts"]) cpSync("test/package/typed.ts", join(project, file));

@@ -87,7 +87,9 @@ element("sign-in").onsubmit = (event) => {
   event.preventDefault();
   session.login({ username: account.value, password: DEMO_PASSWORD }).catch(showFailure);
 };
-element("sign-out").onclick = () => session.logout().catch(showFailure);
+element("provider").onclick = () => session.loginWithProvider();
+// After a sign-in with a password, this only comes back to the page.
+element("sign-out").onclick = () => session.logoutWithProvider().catch(showFailure);
 watchButton.onclick = watch;
 
 session.subscribe((state, reason) => showSession(state, reason).catch(showFailure));

@@ -1,0 +1,2 @@
+export { oidcLogin } from "./login.js";
+export type { OidcLoginOptions } from "./options.js";

@@ -1,0 +1,61 @@
+// Gets a session for a page load that the gate would refuse. Nothing is let in here: the gate decides on what comes next.
+import { readCookie } from "../gate/cookie-header.js";
+import type { Core } from "../gate/core.js";
+import type { Presented } from "../gate/sources.js";
+import type { AuthError } from "../model/errors.js";
+import type { Route } from "../policy/rulebook.js";
+import type { Answer } from "../transports/http/answer.js";
+import { sendToProvider } from "./sign-in.js";
+import { returnPage, type Site } from "./site.js";
+import { redirect, type Visit, withQuery } from "./visit.js";
+
+/** Whether a credential has expired, was revoked or never was good. An outage is the gate's to report. */
+async function isDead({ credentials, revocations }: Core, presented: Presented): Promise<boolean> {
+  try {
+    revocations.assertClear(await credentials.verify(credentials.find(presented)));
+    return false;
+  } catch (error) {
+    return (error as AuthError).code === "unauthenticated";
+  }
+}
+
+/** The session's cookies, or `undefined` if the request has a credential that is not ours to replace. */
+async function cookiesToReplace({ cookies }: Site, { core, call: { request } }: Visit) {
+  try {
+    const access = core.sources.find(request);
+    if (access && (access.source.id !== `cookie ${cookies.accessName}` || !(await isDead(core, access))))
+      return undefined;
+    return { access, refresh: readCookie(request.header("cookie"), cookies.refreshName) };
+  } catch {
+    // A new session would not mend a malformed header or a repeated cookie.
+    return undefined;
+  }
+}
+
+/** What to answer in the page's place, if anything. */
+export async function pageLoad(site: Site, visit: Visit, route: Route): Promise<Answer | undefined> {
+  const { cookies, families, signInPage } = site;
+  const held = await cookiesToReplace(site, visit);
+  if (!held) return undefined;
+  // Relative, since the cookies may be those of another host than `baseUrl`'s. No rule fits a path that starts with `//`.
+  const page = new URL(visit.target, site.origin);
+  const loadAgain = redirect(`/${page.pathname.replace(/^\/+/, "")}${page.search}`);
+
+  if (held.refresh) {
+    try {
+      // In an answer of their own. The page's may be cached, or slow enough to lose the only copy of the next token.
+      visit.setCookies.push(...cookies.set(await families.refresh(held.refresh, visit.call, cookies)));
+      return loadAgain;
+    } catch (error) {
+      if ((error as AuthError).code !== "unauthenticated") throw error;
+    }
+  }
+  if (route.anonymous) {
+    if (held.access || held.refresh) visit.setCookies.push(...cookies.clear());
+    return held.access && loadAgain;
+  }
+  const returnTo = returnPage(site, visit.target);
+  if (signInPage === undefined) return sendToProvider(site, visit, returnTo);
+  if (signInPage === false || signInPage.split(/[?#]/, 1)[0] === page.origin + page.pathname) return undefined;
+  return redirect(withQuery(signInPage, { return_to: returnTo }));
+}
