@@ -388,9 +388,13 @@ export const mutations = [
     ],
   ]),
   ...within("oidc/attempt", SIGN_IN, [
-    ["oidc: the browser of a callback", "return isOwn ?", "return true ?"],
-    ["oidc: a sign-in's age", "startedAt > LIFETIME", "startedAt > 1e12"],
+    ["oidc: the browser of a callback", "if (isHeld(site, visit, cookie))", "if (true)"],
+    ["oidc: a sign-in's age", "startedAt > ATTEMPT_LIFETIME", "startedAt > 1e12"],
     ["oidc: a repeated callback", "return isOurs ?", "return true ?"],
+  ]),
+  ...within("oidc/login-cookie", SIGN_IN, [["oidc: a cookie inside another", 'split(";")', "split(/[;,]/)"]]),
+  ...within("sessions/families", SIGN_OUT, [
+    ["oidc: a browser's other sessions", "const others = browser ?", "const others = false ?"],
   ]),
   ...within("oidc/provider", SIGN_IN, [
     ["oidc: an ID token's signature", "this.verify(idToken, ID_TOKEN_TYPES)", "Promise.resolve(tokens.claims())"],
@@ -399,9 +403,9 @@ export const mutations = [
   ]),
   ...within("oidc/site", SIGN_IN, [
     ["oidc: return_to", "origins.has(url.origin)", "true"],
-    ["oidc: another provider's state", "JSON.stringify([issuer, clientId, ...purpose])", '""'],
+    ["oidc: another provider's state", "JSON.stringify([issuer, clientId, callbackUrl])", '""'],
   ]),
-  ...within("oidc/sign-in", SIGN_OUT, [["oidc: a logout that overtakes", "revoked.includes(true)", "false"]]),
+  ...within("oidc/sign-in", SIGN_OUT, [["oidc: a logout that overtakes", "attempt.after?.includes(at)", "true"]]),
   ...within("oidc/sign-out", SIGN_OUT, [["oidc: a forged logout", "refuseCrossOrigin(request, site.origins);", ""]]),
   ...within("oidc/back-channel", SIGN_OUT, [
     ["oidc: the logout event", "!isRecord(claims.events[EVENT])", "false"],
@@ -409,7 +413,7 @@ export const mutations = [
     ["oidc: a replayed logout token", "(await records.get(COLLECTION, id)) === undefined", "true"],
   ]),
   ...within("sessions/links", SIGN_OUT, [
-    ["oidc: a lost link", "includes(subject)) return false", "includes(subject)) return true"],
+    ["oidc: a lost link", " && link + mark === part", ""],
     ["oidc: a link's life", "await records.swap(COLLECTION, link, value, { value, ttl: ttlOf(settings) });", ""],
   ]),
 ];

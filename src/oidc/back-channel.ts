@@ -1,14 +1,14 @@
 // `POST /auth/backchannel-logout`, of OpenID Connect Back-Channel Logout 1.0.
+import { canonicalIssuer } from "../gate/revoke.js";
 import type { Claims } from "../model/caller.js";
 import { AuthError } from "../model/errors.js";
-import { REVOCATION_MARGIN, storeKey } from "../model/store.js";
+import { REVOCATION_MARGIN, revocationKey, storeKey } from "../model/store.js";
 import { REASON_HEADER } from "../model/wire.js";
 import { isRecord } from "../options/parse.js";
-import { revokeSubject } from "../stores/revocation-order.js";
 import { type Answer, jsonAnswer, refusalAnswer } from "../transports/http/answer.js";
 import { readBytes } from "../transports/http/read-body.js";
 import type { NodeRequest } from "../transports/node-request.js";
-import { endLinked, namesOfLogout, revocationKeyOf } from "./names.js";
+import { linkOf, type Name, namesOfLogout, noteLogout } from "./names.js";
 import type { Site } from "./site.js";
 import { reportFailure, type Visit } from "./visit.js";
 
@@ -40,25 +40,28 @@ function assertLogout(claims: Claims): void {
   if (namesOfLogout(claims).length === 0) throw invalid('it has neither "sid" nor "sub"');
 }
 
-async function signOut(site: Site | undefined, visit: Visit, claims: Claims): Promise<void> {
-  const { issuer, keepFor } = visit.provider.settings;
-  const { store } = visit.core.settings;
-  const names = namesOfLogout(claims);
+/** Refuses the provider's own access tokens, at every gate that shares the store. */
+async function revokeTokens({ core, provider, call }: Visit, names: readonly Name[], issuedAt: number): Promise<void> {
+  const issuer = canonicalIssuer(core, provider.settings.issuer);
+  const ttl = provider.settings.keepFor + REVOCATION_MARGIN;
   // By the provider's own clock, as its access tokens' `iat` is. That whole second is included.
-  const cutoff = Math.floor(claims.iat as number) * 1000 + 999;
-  for (const name of names) {
-    const revocation = { key: revocationKeyOf(visit, name), ttl: keepFor + REVOCATION_MARGIN };
-    await revokeSubject(store, name[0] === "session" ? revocation : { ...revocation, cutoff });
-  }
-  const [kind, id] = names[0] ?? [];
-  visit.core.reporter.record({
-    type: "revocation",
-    outcome: "success",
-    who: { issuer, subject: names.find(([one]) => one !== "session")?.[1] },
-    call: visit.call,
-    details: { provider: issuer, [kind === "session" ? "sessionId" : "subject"]: id as string },
-  });
-  if (site) for (const name of names) await endLinked(site, visit, name);
+  const cutoff = Math.floor(issuedAt) * 1000 + 999;
+  await core.settings.store.revocations.revoke(
+    names.map(([kind, id]) => ({ key: revocationKey(kind, issuer, id), ttl, ...(kind !== "session" && { cutoff }) })),
+  );
+  const [kind, id] = names[0] as Name;
+  const who = { issuer, subject: names.find(([one]) => one !== "session")?.[1] };
+  const details = { provider: provider.settings.issuer, [kind === "session" ? "sessionId" : "subject"]: id };
+  core.reporter.record({ type: "revocation", outcome: "success", who, call, details });
+}
+
+async function endSessions(site: Site, { call, provider }: Visit, name: Name): Promise<void> {
+  const { families } = site;
+  // A sign-in stores its session first and looks for this afterwards, so one of the two sees the other.
+  await noteLogout(site, name);
+  const sessions = await families.linked(linkOf(site, name));
+  if (sessions.length > 0) await families.end(sessions.map(({ id }) => id));
+  for (const session of sessions) families.note("logout", { ...session, provider: provider.settings.issuer }, call);
 }
 
 export async function backChannelLogout(site: Site | undefined, visit: Visit, request: NodeRequest): Promise<Answer> {
@@ -68,9 +71,15 @@ export async function backChannelLogout(site: Site | undefined, visit: Visit, re
     const claims = await visit.provider.verify(token, TYPES, MAX_AGE);
     assertLogout(claims);
     // A replay would end the sessions begun since. It is noted last, so that a provider can try again after a failure.
-    const id = storeKey(site?.families.settings.issuer ?? "", token.slice(0, token.lastIndexOf(".")));
+    const id = storeKey(
+      visit.provider.settings.clientId,
+      site?.families.settings.issuer ?? "",
+      token.slice(0, token.lastIndexOf(".")),
+    );
     if ((await records.get(COLLECTION, id)) === undefined) {
-      await signOut(site, visit, claims);
+      const names = namesOfLogout(claims);
+      await revokeTokens(visit, names, claims.iat as number);
+      if (site) for (const name of names) await endSessions(site, visit, name);
       await records.swap(COLLECTION, id, undefined, { value: '{"version":1}', ttl: MAX_AGE + REVOCATION_MARGIN });
     }
     return { status: 200, headers: {}, body: "" };

@@ -1,4 +1,5 @@
 import { coreOf, type Gate } from "../gate/gate.js";
+import { canonicalIssuer } from "../gate/revoke.js";
 import { KeySet } from "../keys/key-set.js";
 import { AuthError } from "../model/errors.js";
 import { type Answer, isGone, sendAnswer } from "../transports/http/answer.js";
@@ -30,7 +31,15 @@ export function oidcLogin(gate: Gate, options: OidcLoginOptions): Middleware {
   const keys = new KeySet("oidcLogin", options, { now: Date.now, issuer: settings.issuer });
   const provider = new Provider(settings, keys);
   const site = "sessions" in options ? createSite(core, provider, options) : undefined;
-  keys.logTo(core.settings.logger);
+  const { logger, authenticators, privateStore } = core.settings;
+  keys.logTo(logger);
+  if (!site && !authenticators.some(({ name }) => name === canonicalIssuer(core, settings.issuer))) {
+    const reach = privateStore ? "does nothing" : "reaches only other gates";
+    logger.warn(
+      { issuer: settings.issuer },
+      `back-channel logout ${reach}: this one has no authenticator of that issuer`,
+    );
+  }
 
   const routes = new Map<string, [verb: string, handler: Handler]>();
   const add = (verb: string, name: string, handler: Handler) => routes.set(`${settings.path}/${name}`, [verb, handler]);
@@ -61,12 +70,12 @@ export function oidcLogin(gate: Gate, options: OidcLoginOptions): Middleware {
     const visit: Visit = { core, provider, call, target, query, setCookies: [] };
     const answering = core.closed ? Promise.reject(new AuthError("GATE_CLOSED")) : handler(visit, request);
     onceDecided(
-      answering.catch((error) => refusalPage(visit, logFailure(visit, error))),
+      answering.catch((error) => refusalPage(visit, logFailure(visit, error), routes.has(inbound.path) ? "/" : target)),
       (answer) => {
         if (response.headersSent) return;
-        for (const cookie of visit.setCookies) response.appendHeader("set-cookie", cookie);
-        if (answer) sendAnswer(response, { ...answer, headers: { ...answer.headers, "cache-control": "no-store" } });
-        else next();
+        if (!answer) return next();
+        for (const cookie of new Set(visit.setCookies)) response.appendHeader("set-cookie", cookie);
+        sendAnswer(response, { ...answer, headers: { ...answer.headers, "cache-control": "no-store" } });
       },
       () => isGone(response),
     );

@@ -1,11 +1,10 @@
-// What a provider calls a user and a login, and the sessions of ours that go by those names.
-
-import { canonicalIssuer } from "../gate/revoke.js";
+// What a provider calls a user and a login, and the logouts that it has sent for those names.
 import type { Claims } from "../model/caller.js";
-import { revocationKey, storeKey } from "../model/store.js";
-import { linkedSubjects, linksIn } from "../sessions/links.js";
+import { REVOCATION_MARGIN, readStored, type revocationKey } from "../model/store.js";
+import { toLink } from "../sessions/links.js";
+import { updateRecord } from "../stores/records.js";
+import { ATTEMPT_LIFETIME } from "./attempt.js";
 import type { Site } from "./site.js";
-import type { Visit } from "./visit.js";
 
 export type Name = readonly [kind: Parameters<typeof revocationKey>[0], id: string];
 
@@ -29,21 +28,27 @@ export function namesOfLogout({ sub, sid }: Claims): Name[] {
     : [["session", session]];
 }
 
-export function revocationKeyOf({ core, provider }: Visit, [kind, id]: Name): string {
-  return revocationKey(kind, canonicalIssuer(core, provider.settings.issuer), id);
+export function linkOf(site: Site, name: Name): string {
+  return toLink(site.families.settings.issuer, site.id, ...name);
 }
 
-export function linkOf({ families, provider: { settings } }: Site, name: Name): string {
-  return storeKey("link", families.settings.issuer, settings.issuer, settings.clientId, ...name);
+const COLLECTION = "recent-logouts";
+
+const timeIn = (text: string | undefined) =>
+  text === undefined ? 0 : readStored("logout", text, ({ at }) => (typeof at === "number" ? at : undefined));
+
+/** Leaves word for the sign-ins that are under way. A name's time always grows, so it also tells its logouts apart. */
+export function noteLogout(site: Site, name: Name): Promise<void> {
+  const { store, now } = site.families.settings;
+  return updateRecord(store.records, COLLECTION, linkOf(site, name), (text) => ({
+    value: JSON.stringify({ version: 1, at: Math.max(now(), timeIn(text) + 1) }),
+    ttl: ATTEMPT_LIFETIME + REVOCATION_MARGIN,
+  }));
 }
 
-/** Ends the sessions that were started under a name. */
-export async function endLinked(site: Site, { call }: Visit, name: Name): Promise<void> {
-  const { families } = site;
-  const link = linkOf(site, name);
-  for (const subject of await linkedSubjects(families.settings, link)) {
-    const ids = (await families.list(subject)).map(({ id }) => id).filter((id) => linksIn(id).includes(link));
-    if (ids.length > 0) await families.end(ids);
-    for (const id of ids) families.note("logout", { subject, id, provider: site.provider.settings.issuer }, call);
-  }
+/** The times of the logouts of these names that may have come after `since`, which is by another node's clock. */
+export async function recentLogouts(site: Site, names: readonly Name[], since: number): Promise<number[]> {
+  const { store, tolerance } = site.families.settings;
+  const records = await Promise.all(names.map((name) => store.records.get(COLLECTION, linkOf(site, name))));
+  return records.map(timeIn).filter((at) => at >= since - tolerance);
 }

@@ -2,12 +2,15 @@
 import { readCookie } from "../gate/cookie-header.js";
 import type { Core } from "../gate/core.js";
 import type { Presented } from "../gate/sources.js";
-import type { AuthError } from "../model/errors.js";
+import type { AuthError, Reason } from "../model/errors.js";
 import type { Route } from "../policy/rulebook.js";
 import type { Answer } from "../transports/http/answer.js";
 import { sendToProvider } from "./sign-in.js";
 import { returnPage, type Site } from "./site.js";
 import { redirect, type Visit, withQuery } from "./visit.js";
+
+/** A new token would be refused for these too, and the gate's log says why. */
+const NOT_MENDED: readonly Reason[] = ["TOKEN_TOO_LARGE", "TOKEN_NOT_YET_VALID"];
 
 /** Whether a credential has expired, was revoked or never was good. An outage is the gate's to report. */
 async function isDead({ credentials, revocations }: Core, presented: Presented): Promise<boolean> {
@@ -15,7 +18,8 @@ async function isDead({ credentials, revocations }: Core, presented: Presented):
     revocations.assertClear(await credentials.verify(credentials.find(presented)));
     return false;
   } catch (error) {
-    return (error as AuthError).code === "unauthenticated";
+    const { code, reason } = error as AuthError;
+    return code === "unauthenticated" && !NOT_MENDED.includes(reason);
   }
 }
 
@@ -51,11 +55,11 @@ export async function pageLoad(site: Site, visit: Visit, route: Route): Promise<
     }
   }
   if (route.anonymous) {
-    if (held.access || held.refresh) visit.setCookies.push(...cookies.clear());
+    if (held.access) visit.setCookies.push(...cookies.clear());
     return held.access && loadAgain;
   }
-  const returnTo = returnPage(site, visit.target);
-  if (signInPage === undefined) return sendToProvider(site, visit, returnTo);
+  const returnTo = returnPage(site, visit, visit.target);
+  if (signInPage === undefined) return sendToProvider(site, visit, { returnTo });
   if (signInPage === false || signInPage.split(/[?#]/, 1)[0] === page.origin + page.pathname) return undefined;
   return redirect(withQuery(signInPage, { return_to: returnTo }));
 }

@@ -5,6 +5,7 @@ import { ALGORITHMS } from "../keys/key.js";
 import type { KeySet } from "../keys/key-set.js";
 import { verifyToken } from "../keys/verify.js";
 import type { Claims } from "../model/caller.js";
+import { quote } from "../model/causes.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
 import { redact } from "../model/redact.js";
@@ -28,6 +29,8 @@ const MAX_BYTES = 512 * 1024;
 /** Before a browser is sent to the provider, its answer must be this recent. It also bounds what strangers make us fetch. */
 const RECENT = 1000;
 const FOR_CALLBACKS = 600_000;
+/** Our session has ended by then, and the answer that says so must not outlast the client's patience. */
+const FOR_LOGOUTS = 2000;
 const ID_TOKEN_TYPES = ["", "jwt", "jose", "id_token+jwt"];
 
 const outage = (cause: string) => new AuthError("ISSUER_UNAVAILABLE", { cause });
@@ -46,9 +49,17 @@ export class Provider {
     this.#keys = keys;
   }
 
-  async authorizationUrl(redirectUri: string, { state, nonce, verifier }: Challenge): Promise<string> {
+  async authorizationUrl(
+    redirectUri: string,
+    { state, nonce, verifier }: Challenge,
+    prompt: string | undefined,
+  ): Promise<string> {
+    const { parameters } = this.settings;
+    // A link may ask for more than the options do, and never for less.
+    const prompts = new Set([...(parameters.prompt?.split(" ") ?? []), prompt]);
     return client.buildAuthorizationUrl(await this.#config(RECENT), {
-      ...this.settings.parameters,
+      ...parameters,
+      ...(prompt && { prompt: [...prompts].join(" ") }),
       redirect_uri: redirectUri,
       code_challenge: await client.calculatePKCECodeChallenge(verifier),
       code_challenge_method: "S256",
@@ -72,7 +83,7 @@ export class Provider {
       });
     } catch (error) {
       if (error instanceof client.ResponseBodyError && error.error === "invalid_grant") return undefined;
-      throw refusalFor(error);
+      throw refusalFor(error, this.settings, [verifier, ...callback.searchParams.getAll("code")]);
     }
     const idToken = tokens.id_token as string;
     // openid-client takes TLS for proof of who wrote an ID token.
@@ -94,7 +105,7 @@ export class Provider {
 
   /** Where a browser ends its session at the provider, if that offers it. */
   async logoutUrl(returnTo: string, idToken: string | undefined): Promise<string | undefined> {
-    const config = await this.#config(RECENT);
+    const config = await withDeadline(FOR_LOGOUTS, "ISSUER_UNAVAILABLE", () => this.#config(RECENT));
     if (!config.serverMetadata().end_session_endpoint) return undefined;
     const hint = idToken && { id_token_hint: idToken };
     return client.buildEndSessionUrl(config, { post_logout_redirect_uri: returnTo, ...hint }).href;
@@ -115,6 +126,7 @@ export class Provider {
     const { issuer, discovery, clientId, allowHttp, tolerance, fetch } = this.settings;
     const metadata = await this.#ask([], async (signal) => {
       const found = (await fetchJson(fetch, discovery, MAX_BYTES, { signal })) as client.ServerMetadata;
+      if (`${found?.issuer}`.includes("{tenantid}")) throw new Error("issuer must be that of one Entra tenant");
       for (const member of ["authorization_endpoint", "token_endpoint"])
         discoveredEndpoint(found, issuer, member, allowHttp);
       if (found.end_session_endpoint) discoveredEndpoint(found, issuer, "end_session_endpoint", allowHttp);
@@ -161,15 +173,19 @@ export class Provider {
   }
 }
 
-/** openid-client's errors hold tokens, and a parser's quotes them. Only its own fixed messages are kept. */
-function refusalFor(error: unknown): AuthError {
+/** openid-client's errors hold tokens, and a parser's quotes them. Only its fixed messages and OAuth's own are kept. */
+function refusalFor(error: unknown, { clientSecret }: ProviderSettings, secrets: string[]): AuthError {
   const { message, cause, code } = error as client.ClientError;
   if (cause instanceof AuthError) return cause;
-  if (error instanceof client.ResponseBodyError) return outage(`the token endpoint answered ${errorCode(error.error)}`);
-  if (error instanceof client.AuthorizationResponseError) {
+  if (error instanceof client.ResponseBodyError || error instanceof client.AuthorizationResponseError) {
+    const text = redact(`${error.error_description ?? ""}`, [...secrets, clientSecret ?? ""]);
+    const said = errorCode(error.error) + (text && ` ${quote(text)}`);
+    if (error instanceof client.ResponseBodyError) {
+      const advice = clientSecret ? "check clientId, clientSecret and authMethod" : "no clientSecret was sent";
+      return outage(`the token endpoint answered ${said}; ${advice}`);
+    }
     const isOutage = error.error === "server_error" || error.error === "temporarily_unavailable";
-    const said = `the provider answered ${errorCode(error.error)}`;
-    return isOutage ? outage(said) : new AuthError("LOGIN_FAILED", { cause: said });
+    return new AuthError(isOutage ? "ISSUER_UNAVAILABLE" : "LOGIN_FAILED", { cause: `the provider answered ${said}` });
   }
   const detail = cause instanceof Error && "code" in cause ? cause.message : message;
   const isBroken = /^OAUTH_(RESPONSE_IS_NOT_|PARSE_ERROR)/.test(code ?? "");

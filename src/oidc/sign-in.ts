@@ -3,15 +3,14 @@ import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError, describeError } from "../model/errors.js";
 import { redact } from "../model/redact.js";
-import { addLinks } from "../sessions/links.js";
 import type { SessionUser } from "../sessions/options.js";
 import { signIn } from "../sessions/sign-in.js";
-import { markRevocations } from "../stores/revocation-order.js";
 import type { Answer } from "../transports/http/answer.js";
-import { type Attempt, beginAttempt, claimAttempt, readAttempt, whyStale } from "./attempt.js";
-import { linkOf, namesOfLogin, revocationKeyOf } from "./names.js";
+import { type Attempt, beginAttempt, claimAttempt, type Intent, mayBeUsed, readAttempt, whyStale } from "./attempt.js";
+import { browserLink } from "./login-cookie.js";
+import { linkOf, namesOfLogin, recentLogouts } from "./names.js";
 import { errorCode, type Grant } from "./provider.js";
-import { returnPage, type Site } from "./site.js";
+import { returnPage, type Site, sitesBeside } from "./site.js";
 import {
   htmlAnswer,
   isNavigation,
@@ -23,67 +22,86 @@ import {
   withQuery,
 } from "./visit.js";
 
+/** A longer one would make a logout's URL too long for many proxies, so that goes without it. */
+const MAX_ID_TOKEN = 4096;
+
 const failed = (cause: string) => new AuthError("LOGIN_FAILED", { cause });
 
-export async function sendToProvider(site: Site, visit: Visit, returnTo: string, isRetry = false): Promise<Answer> {
+export async function sendToProvider(site: Site, visit: Visit, intent: Intent): Promise<Answer> {
   const { provider } = site;
   try {
-    const url = await provider.authorizationUrl(site.callbackUrl, await beginAttempt(site, visit, returnTo, isRetry));
+    const url = await provider.authorizationUrl(
+      site.callbackUrl,
+      await beginAttempt(site, visit, intent),
+      intent.prompt,
+    );
     const details = { provider: provider.settings.issuer };
     visit.core.reporter.record({ type: "login_started", outcome: "success", call: visit.call, details });
     return redirect(url);
   } catch (error) {
-    return refusalPage(visit, reportFailure(visit, "login_started", error));
+    return refusalPage(visit, reportFailure(visit, "login_started", error), intent.returnTo);
   }
 }
 
 export async function login(site: Site, visit: Visit): Promise<Answer> {
+  const { call, query } = visit;
   // A script or an image cannot finish a sign-in.
-  if (isNavigation(visit.call.request) === false) return refusalPage(visit, new AuthError("CREDENTIAL_MISSING"));
-  // A failure was sent here as to a `signInPage`. Starting again might never end.
-  if (visit.query.has("error")) return refusalPage(visit, new AuthError("LOGIN_FAILED"));
-  return sendToProvider(site, visit, returnPage(site, visit.query.get("return_to") ?? undefined));
+  if (isNavigation(call.request) === false) return refusalPage(visit, new AuthError("CREDENTIAL_MISSING"));
+  const prompt = ["login", "select_account"].find((one) => one === query.get("prompt"));
+  return sendToProvider(site, visit, { returnTo: returnPage(site, visit, query.get("return_to") || "/"), prompt });
+}
+
+/** What a callback has found out so far. */
+interface Progress {
+  attempt?: Attempt;
+  grant?: Grant;
+  /** The logouts that may have come after its attempt began. */
+  logouts?: number[];
 }
 
 export async function callback(site: Site, visit: Visit): Promise<Answer> {
   const { query, call } = visit;
-  const said = query.has("error") ? errorCode(query.get("error")) : undefined;
-  const known: { attempt?: Attempt; grant?: Grant } = {};
+  const known: Progress = {};
   try {
     known.attempt = await readAttempt(site, visit);
     if (!known.attempt) throw failed("the state is not one of ours, or the nodes have different keys");
     return await finish(site, visit, known.attempt, known);
   } catch (failure) {
+    const said = query.has("error") ? errorCode(query.get("error")) : undefined;
     const error = reportFailure(visit, "login", failure, { subject: known.grant?.claims.sub, error: said });
-    if (!site.signInPage || error.status >= 500 || !isPageLoad(call.request)) return refusalPage(visit, error);
-    return redirect(
-      withQuery(site.signInPage, { error: error.reason, return_to: returnPage(site, known.attempt?.returnTo) }),
-    );
+    const { returnTo = `${site.origin}/`, prompt } = known.attempt ?? {};
+    // Only the provider knows whether its user is signed in again. Each further round takes another logout.
+    if (known.logouts) return sendToProvider(site, visit, { returnTo, prompt, after: known.logouts });
+    const { signInPage } = site;
+    // A login route would start again, perhaps without end.
+    const isOwnPage = signInPage && !sitesBeside(site).some(({ loginUrl }) => signInPage.startsWith(loginUrl));
+    if (!isOwnPage || error.status >= 500 || !isPageLoad(call.request)) return refusalPage(visit, error, returnTo);
+    return redirect(withQuery(signInPage, { error: error.reason, return_to: returnTo }));
   }
 }
 
-async function finish(site: Site, visit: Visit, attempt: Attempt, known: { grant?: Grant }): Promise<Answer> {
-  const { provider, families, cookies } = site;
+async function finish(site: Site, visit: Visit, attempt: Attempt, known: Progress): Promise<Answer> {
+  const { query } = visit;
+  // Keycloak's answer in a tab whose form has expired, once another tab has signed in.
+  const hasExpired = query.get("error_description") === "authentication_expired";
   // The provider has a session by now, so a second go mostly passes unseen.
   const retry = (cause: string) => {
-    if (attempt.isRetry || visit.query.has("error")) throw failed(cause);
+    if (attempt.isRetry || (query.has("error") && !hasExpired)) throw failed(cause);
     reportFailure(visit, "login", failed(cause));
-    return sendToProvider(site, visit, attempt.returnTo, true);
+    return sendToProvider(site, visit, { returnTo: attempt.returnTo, prompt: attempt.prompt, isRetry: true });
   };
-  const stale = whyStale(site, visit, attempt);
-  if (stale) return retry(stale);
-
-  const isRevokedSince = await markRevocations(families.settings.store);
+  const stale = hasExpired ? "the provider's form had expired" : whyStale(site, visit, attempt);
+  // After a callback that came before, the page itself will tell whether there is a session.
+  if (stale) return (await mayBeUsed(site, attempt)) ? arrive(site, attempt) : retry(stale);
   const release = await claimAttempt(site, attempt);
-  // The page itself will tell whether the first callback led to a session.
   if (!release) return arrive(site, attempt);
   try {
-    known.grant = await provider.exchange(new URL(`${site.callbackUrl}?${visit.query}`), attempt);
+    known.grant = await site.provider.exchange(new URL(`${site.callbackUrl}?${query}`), attempt);
   } finally {
     if (!known.grant) await release();
   }
   if (!known.grant) return retry("the token endpoint answered invalid_grant");
-  visit.setCookies.push(...cookies.set(await startSession(site, visit, known.grant, isRevokedSince)));
+  visit.setCookies.push(...site.cookies.set(await startSession(site, visit, known as Required<Progress>)));
   return arrive(site, attempt);
 }
 
@@ -93,25 +111,18 @@ function arrive({ cookies }: Site, { returnTo }: Attempt): Answer {
   return htmlAnswer(200, "<title>Signing in</title>", { refresh: `0; url=${returnTo}` });
 }
 
-async function startSession(
-  site: Site,
-  visit: Visit,
-  grant: Grant,
-  isRevokedSince: (key: string) => Promise<boolean>,
-): Promise<TokenPair> {
-  const { families } = site;
+function startSession(site: Site, visit: Visit, known: Required<Progress>): Promise<TokenPair> {
+  const { attempt, grant } = known;
   const names = namesOfLogin(grant.claims);
-  return signIn(families, () => userOf(site, grant), visit.call, site.cookies, {
+  return signIn(site.families, () => userOf(site, grant), visit.call, site.cookies, {
     provider: site.provider.settings.issuer,
-    links: names.map((name) => linkOf(site, name)),
-    sealedIdToken: await site.idTokens.seal({ idToken: grant.idToken }),
-    // A back-channel logout revokes first and looks for links afterwards, so one of the two sees the other.
-    async confirm(subject, sessionId) {
-      if (!(await addLinks(families.settings, subject, sessionId))) {
-        throw new AuthError("STORE_UNAVAILABLE", { cause: "the store has lost a record at once" });
-      }
-      const revoked = await Promise.all(names.map((name) => isRevokedSince(revocationKeyOf(visit, name))));
-      if (revoked.includes(true)) throw failed("the user was signed out at the provider meanwhile");
+    origin: { provider: site.id, browser: browserLink(site, visit), names: names.map((name) => linkOf(site, name)) },
+    idToken: grant.idToken.length <= MAX_ID_TOKEN ? grant.idToken : undefined,
+    async confirm() {
+      const logouts = await recentLogouts(site, names, attempt.startedAt);
+      if (logouts.every((at) => attempt.after?.includes(at))) return;
+      known.logouts = logouts;
+      throw failed("the user may have been signed out at the provider meanwhile");
     },
   });
 }

@@ -1,53 +1,43 @@
 // `POST /auth/logout`.
 import { readCookie } from "../gate/cookie-header.js";
 import { refuseCrossOrigin } from "../gate/csrf.js";
-import { peek } from "../keys/verify.js";
 import type { AuthError } from "../model/errors.js";
 import { storeKey } from "../model/store.js";
-import { linksIn } from "../sessions/links.js";
+import { originOf } from "../sessions/links.js";
 import { readRecord } from "../sessions/record.js";
 import { type Answer, jsonAnswer } from "../transports/http/answer.js";
-import { endLinked } from "./names.js";
+import { clearLoginCookies } from "./login-cookie.js";
 import { type Site, sitesBeside } from "./site.js";
 import { redirect, refusalPage, reportFailure, type Visit } from "./visit.js";
 
 /** The provider at which a browser is signed in. */
 interface Source {
   readonly site: Site;
-  readonly idToken?: string;
+  readonly idToken: string | undefined;
 }
 
-/** Where a session came from, or `undefined` for one that no provider began. Where nothing says, it is this route's. */
-async function sourceOf(site: Site, sessionId: string): Promise<Source | undefined> {
-  const { families } = site;
-  if (linksIn(sessionId).length === 0) return undefined;
-  // A store that cannot say can still take a logout.
-  const view = await families.settings.store.sessions
-    .read(families.key("session", sessionId), storeKey("none"))
-    .catch(() => undefined);
-  const sealed = view ? readRecord(view.record).sealedIdToken : "";
-  for (const other of [site, ...sitesBeside(site)]) {
-    const opened = await other.idTokens.open<{ idToken: string }>(sealed);
-    if (opened) return { site: other, idToken: opened.idToken };
-  }
-  return { site };
+async function sourceOf(route: Site, sessionId: string): Promise<Source | undefined> {
+  const { families } = route;
+  const site = [route, ...sitesBeside(route)].find(({ id }) => id === originOf(sessionId)?.provider);
+  const view = site && (await families.settings.store.sessions.read(families.key("session", sessionId), storeKey()));
+  return site && { site, idToken: view && (await families.tokens.openIdToken(readRecord(view.record).sealedIdToken)) };
 }
 
-async function endOwnSession(site: Site, visit: Visit): Promise<Source | undefined> {
+/** Gives the provider that the session came from, if one did. */
+async function endOwnSession(site: Site, { call }: Visit): Promise<Source | undefined> {
   const { families, cookies } = site;
-  const header = visit.call.request.header("cookie");
-  const token = readCookie(header, cookies.refreshName) ?? readCookie(header, cookies.accessName) ?? "";
-  // Cookies that no key verifies are only cleared.
-  const session = await families.tokens
-    .verify(token, "either", true)
-    .catch((error: AuthError) => (error.code === "unauthenticated" ? undefined : Promise.reject(error)));
-  if (!session) return { site };
-  const source = await sourceOf(site, session.id);
-  await families.logout(token, false, visit.call);
-  // Tabs that signed in at the same time each began a session, and only the last one's cookies are left.
-  const sid = peek(source?.idToken ?? "", 1)?.sid;
-  if (source && typeof sid === "string") await endLinked(source.site, visit, ["session", sid]);
-  return source;
+  for (const name of [cookies.refreshName, cookies.accessName]) {
+    const token = readCookie(call.request.header("cookie"), name) ?? "";
+    // A cookie that no key verifies is only cleared.
+    const session = await families.tokens
+      .verify(token, "either", true)
+      .catch((error: AuthError) => (error.code === "unauthenticated" ? undefined : Promise.reject(error)));
+    if (!session) continue;
+    const source = await sourceOf(site, session.id);
+    await families.logout(token, false, call);
+    return source;
+  }
+  return undefined;
 }
 
 export async function logout(site: Site, visit: Visit): Promise<Answer> {
@@ -60,6 +50,7 @@ export async function logout(site: Site, visit: Visit): Promise<Answer> {
     return refusalPage(visit, reportFailure(visit, "logout", error));
   }
   visit.setCookies.push(...site.cookies.clear());
+  clearLoginCookies(site, visit);
   const { provider, signedOutPage } = source?.site ?? site;
   const atProvider = await (source && provider.logoutUrl(signedOutPage, source.idToken))?.catch(
     (error) => void reportFailure({ ...visit, provider }, "logout", error),

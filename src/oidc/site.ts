@@ -6,11 +6,15 @@ import type { AllowedOrigins } from "../options/origins.js";
 import { parseFunction, parseText } from "../options/parse.js";
 import type { SessionCookies } from "../sessions/cookies.js";
 import type { Families } from "../sessions/families.js";
+import { toLink } from "../sessions/links.js";
 import { familiesOf, type Sessions } from "../sessions/sessions.js";
 import { named, type OidcLoginOptions } from "./options.js";
 import type { Provider } from "./provider.js";
+import type { Visit } from "./visit.js";
 
 export interface Site {
+  /** Stands for the provider and the client, in a session's id. */
+  readonly id: string;
   readonly provider: Provider;
   readonly families: Families;
   readonly cookies: SessionCookies;
@@ -25,7 +29,6 @@ export interface Site {
   readonly signInPage: string | false | undefined;
   readonly signedOutPage: string;
   readonly states: Sealer;
-  readonly idTokens: Sealer;
 }
 
 /** It travels inside `state`, and so in the URLs of the provider and of every proxy on the way. */
@@ -45,9 +48,14 @@ function ownPage({ origin, origins }: Pick<Site, "origin" | "origins">, target: 
 }
 
 /** Where a sign-in ends: at `target` if that is a page of ours, and else at the root. */
-export function returnPage(site: Site, target: string | undefined): string {
-  const page = ownPage(site, target ?? "");
-  return page && page.length <= MAX_RETURN_TO ? page : `${site.origin}/`;
+export function returnPage(site: Site, { core }: Visit, target: string): string {
+  const page = ownPage(site, target);
+  if (page && page.length <= MAX_RETURN_TO) return page;
+  const why = page
+    ? `over ${MAX_RETURN_TO} characters long`
+    : "not on baseUrl; another origin of yours goes in trustedOrigins";
+  core.reporter.warnOnce(`ignoring a return_to that is ${why}`);
+  return `${site.origin}/`;
 }
 
 function parseOrigin(baseUrl: unknown, cookies: SessionCookies): string {
@@ -85,8 +93,8 @@ export function createSite({ settings }: Core, provider: Provider, options: Oidc
   };
   const { signInPage, signedOutPage = "/" } = options;
   const callbackUrl = `${origin}${path}/callback`;
-  const sealerFor = (...purpose: string[]) => families.tokens.sealerFor(JSON.stringify([issuer, clientId, ...purpose]));
   const site: Site = {
+    id: toLink(issuer, clientId),
     provider,
     families,
     cookies,
@@ -97,12 +105,10 @@ export function createSite({ settings }: Core, provider: Provider, options: Oidc
     user: parseFunction(named("user"), options.user as Site["user"]),
     signInPage: signInPage === undefined || signInPage === false ? signInPage : page("signInPage", signInPage),
     signedOutPage: page("signedOutPage", signedOutPage),
-    states: sealerFor("state", callbackUrl),
-    idTokens: sealerFor("ID token"),
+    states: families.tokens.sealerFor(JSON.stringify([issuer, clientId, callbackUrl])),
   };
   const known = sites.get(families) ?? new Map<string, Site>();
-  const rival = known.get(callbackUrl)?.provider.settings;
-  if (rival && (rival.issuer !== issuer || rival.clientId !== clientId)) {
+  if ((known.get(callbackUrl) ?? site).id !== site.id) {
     throw new TypeError(named(`another provider is under ${path} already; give each its own path`));
   }
   sites.set(families, known.set(callbackUrl, site));

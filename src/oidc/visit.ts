@@ -45,7 +45,7 @@ export function withQuery(page: string, parameters: Record<string, string>): str
   return url.href;
 }
 
-/** `markup` must be fixed text. */
+/** Nothing in `markup` may be a client's or a provider's, unless it is percent-encoded. */
 export function htmlAnswer(status: number, markup: string, headers: Answer["headers"]): Answer {
   const body = `<!doctype html><html lang="en"><meta name="viewport" content="width=device-width">${markup}</html>`;
   const own = {
@@ -59,24 +59,25 @@ export function htmlAnswer(status: number, markup: string, headers: Answer["head
 }
 
 /** The gate's own refusal, as a page for whoever is loading one. `path` has passed a pattern that allows no markup. */
-export function refusalPage({ call, provider }: Visit, error: AuthError): Answer {
+export function refusalPage({ call, provider }: Visit, error: AuthError, returnTo = "/"): Answer {
   const answer = refusalAnswer(error, false);
   if (!isPageLoad(call.request)) return answer;
   const { code, reason, message } = error;
-  const again = `<a href="${provider.settings.path}/login">Sign in</a> or <a href="/">go to the start</a>`;
-  const markup = `<title>${code}</title><h1>Sorry, ${message}.</h1><p>${code}: ${reason}<p>${again}`;
-  return htmlAnswer(answer.status, markup, answer.headers);
+  const login = `${provider.settings.path}/login?${new URLSearchParams({ return_to: returnTo })}`;
+  const links = `<a href="${login}">Try again</a> or <a href="${login}&amp;prompt=login">use another account</a>`;
+  const markup = `<title>${code}</title><h1>Sorry, ${message}.</h1><p>${code}: ${reason}`;
+  return htmlAnswer(answer.status, call.request.verb === "GET" ? `${markup}<p>${links}` : markup, answer.headers);
 }
 
-/** Tells the log why a request failed. A client is told the reason alone. */
-export function logFailure({ core, provider, call }: Visit, failure: unknown): AuthError {
+/** Tells the log why a request failed. Failures of one `kind` hide no warning of another. */
+export function logFailure({ core, provider, call }: Visit, failure: unknown, kind = ""): AuthError {
   const error = asAuthError(failure, "CALLBACK_FAILED");
   const { issuer } = provider.settings;
   const { reason } = error;
   const cause = error.cause === undefined ? undefined : describeError(error.cause);
   const fields = { issuer, method: call.request.method, reason, cause, requestId: call.requestId };
   if (error.code === "internal") core.settings.logger.error(fields, "call refused");
-  else core.reporter.warnSparingly(`${issuer} ${reason}`, fields, "call refused");
+  else core.reporter.warnSparingly(`${issuer} ${reason} ${kind}`, fields, "call refused");
   return error;
 }
 
@@ -87,9 +88,10 @@ export function reportFailure(
   failure: unknown,
   more: { subject?: string; error?: string } = {},
 ): AuthError {
-  const refusal = logFailure(visit, failure);
   const { issuer } = visit.provider.settings;
   const { subject, error } = more;
+  const stage = subject ? "user" : error === "access_denied" ? "declined" : error ? "provider" : "";
+  const refusal = logFailure(visit, failure, `${type} ${stage}`);
   const details = { provider: issuer, ...(error && { error }) };
   visit.core.reporter.record({
     type,

@@ -13,7 +13,7 @@ import { revokeSubject } from "../stores/revocation-order.js";
 import { audiencesOf } from "./audience.js";
 import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";
-import { keepLinks, linkSuffix } from "./links.js";
+import { addLinks, hasLink, keepLinks, linkedSubjects, type Origin, originOf } from "./links.js";
 import type { SessionSettings, SessionUser } from "./options.js";
 import { type Exchange, millisOf, readRecord } from "./record.js";
 import { nextStep, revocationTtlOf } from "./step.js";
@@ -21,8 +21,8 @@ import { isForLateRetry, type SessionToken, type SessionTokens } from "./tokens.
 
 /** What a session keeps of the sign-in at a provider that began it. */
 export interface ProviderLogin {
-  readonly links: readonly string[];
-  readonly sealedIdToken: string;
+  readonly origin: Origin;
+  readonly idToken: string | undefined;
 }
 
 /** The life of sessions: each is a family of refresh tokens, of which one at a time may be used. */
@@ -41,17 +41,19 @@ export class Families {
   async start(
     user: SessionUser,
     call: Call | undefined,
-    { links, sealedIdToken }: ProviderLogin = { links: [], sealedIdToken: "" },
+    from?: ProviderLogin,
   ): Promise<{ pair: TokenPair; id: string; cutoff: number }> {
     const claims = claimsJson(user);
     const subject = parseText("subject", user.subject);
+    const links = from ? await addLinks(this.settings, subject, from.origin) : "";
+    const sealedIdToken = from ? await this.tokens.sealIdToken(from.idToken) : "";
     const now = this.settings.now();
     const audiences = audiencesOf(this.settings.audience);
-    const id = randomToken().slice(0, 22) + linkSuffix(links) + audiences.suffix;
+    const id = randomToken().slice(0, 22) + links + audiences.suffix;
     const origin = { address: call?.address, userAgent: call?.request.header("user-agent")?.slice(0, 256) };
     const session = create(SessionSchema, { id, createdAt: timestampFromMs(now), ...origin });
     const { state, issue } = nextStep(this.settings, { subject, session, claims, sealedIdToken, audiences, now });
-    // Before anything is awaited, so that a `revokeAll` called after this reaches the store after it.
+    // `issue` has awaited nothing yet, so that a `revokeAll` called after it reaches the store after it.
     const cutoff = await this.settings.store.sessions.create(state, now);
     return { pair: await this.tokens.sign({ ...issue, startedAt: Math.max(now, cutoff + 1) }), id, cutoff };
   }
@@ -86,8 +88,21 @@ export class Families {
     if (all && (isEnded || isSpent)) throw new AuthError("TOKEN_REVOKED");
     // Replaying a dead token must not flood the log that every node follows.
     if (isEnded) return;
-    await (all ? this.endAll(session.subject) : this.end([session.id]));
-    this.note("logout", all ? { ...session, id: undefined } : session, call);
+    // Each sign-in of a browser began a session, and only the last one's cookies are left.
+    const browser = originOf(session.id)?.browser;
+    const others = browser ? (await this.linked(browser)).filter(({ id }) => id !== session.id) : [];
+    const ids = [...(all ? [] : [session]), ...others].map(({ id }) => id);
+    if (ids.length > 0) await this.end(ids);
+    if (all) await this.endAll(session.subject);
+    for (const ended of [all ? { ...session, id: undefined } : session, ...others]) this.note("logout", ended, call);
+  }
+
+  /** The live sessions that have a link. */
+  async linked(link: string): Promise<{ subject: string; id: string }[]> {
+    const lists = (await linkedSubjects(this.settings, link)).map(async (subject) =>
+      (await this.list(subject)).flatMap(({ id }) => (hasLink(id, link) ? { subject, id } : [])),
+    );
+    return (await Promise.all(lists)).flat();
   }
 
   async end(ids: readonly string[], forReuse = false): Promise<void> {
@@ -217,7 +232,8 @@ export class Families {
       subject: token.subject,
       session,
       claims: loadClaims ? claimsJson(fresh as SessionUser) : claims,
-      sealedIdToken,
+      // Under the key that signs now, so that it outlasts the one before.
+      sealedIdToken: sealedIdToken && (await this.tokens.sealIdToken(await this.tokens.openIdToken(sealedIdToken))),
       audiences: audiencesOf(this.settings.audience, token.id, secret),
       now,
       exchange: this.settings.allowsLateRetry ? { sent, replaced: current } : undefined,

@@ -1,59 +1,82 @@
-// Finds our sessions by what a provider calls their user or their login, so that it can end them.
+// Finds the sessions that began at a provider, by the browser and by what the provider calls their user and their login.
 //
-// A link is a hash of such a name. A session's id holds its links, and a record for each link holds the subjects that
-// have such sessions. So a record stays small however often its user signs in, and a refresh knows which to keep alive.
-import { readStored } from "../model/store.js";
+// A link is a hash of such a name. A record for each link holds the subjects that have such sessions, so it stays small
+// however often they sign in. A session's id holds its links, so a refresh knows which records to keep alive.
+import { randomToken } from "../keys/signer.js";
+import { readStored, storeKey } from "../model/store.js";
 import { updateRecord } from "../stores/records.js";
 import type { SessionSettings } from "./options.js";
 
+/** Where a session came from. Each is of `toLink`. */
+export interface Origin {
+  readonly provider: string;
+  readonly browser: string;
+  readonly names: readonly string[];
+}
+
+/** A session keeps the `mark` too. A record that was lost and made again has another, and may have missed a logout. */
+type Entry = [subject: string, mark: string];
+
 const COLLECTION = "session-links";
-/** One name has several subjects only if `user` has changed its answer. The sessions of one that drops out end. */
+const LINK_LENGTH = 16;
+/** One link has several subjects if they share a browser, or `user` has changed. The sessions of one that drops out end. */
 const MAX_SUBJECTS = 16;
+
+export const toLink = (...parts: string[]): string => storeKey("link", ...parts).slice(0, LINK_LENGTH);
 
 const read = (text: string | undefined) =>
   text === undefined
     ? []
-    : readStored("session link", text, ({ subjects }) =>
-        Array.isArray(subjects) ? (subjects as string[]) : undefined,
-      );
+    : readStored("session link", text, ({ entries }) => (Array.isArray(entries) ? (entries as Entry[]) : undefined));
 
 /** Twice a session's life, since a refresh on a node of version 0.1 does not extend it. */
 const ttlOf = ({ refreshTtl, tolerance }: SessionSettings) => 2 * (refreshTtl + tolerance);
 
-/** What stands in an id between its random part and its audiences. */
-export function linkSuffix(links: readonly string[]): string {
-  return links.map((link) => `~${link}`).join("");
+/** The provider, and then each link with its mark. */
+const partsOf = (sessionId: string) => (sessionId.split(".", 1)[0] as string).split("~").slice(1);
+
+/** `undefined` for a session that no provider began. */
+export function originOf(sessionId: string): Origin | undefined {
+  const [provider, browser, ...names] = partsOf(sessionId).map((part) => part.slice(0, LINK_LENGTH));
+  return provider && browser ? { provider, browser, names } : undefined;
 }
 
-export function linksIn(sessionId: string): string[] {
-  return (sessionId.split(".", 1)[0] as string).split("~").slice(1);
+export function hasLink(sessionId: string, link: string): boolean {
+  return partsOf(sessionId).some((part) => part.startsWith(link));
 }
 
 export async function linkedSubjects({ store }: SessionSettings, link: string): Promise<string[]> {
-  return read(await store.records.get(COLLECTION, link));
+  return read(await store.records.get(COLLECTION, link)).map(([subject]) => subject);
 }
 
-/** Files a new session under its links. False as for `keepLinks`. */
-export async function addLinks(settings: SessionSettings, subject: string, sessionId: string): Promise<boolean> {
-  const withSubject = (text: string | undefined) => {
-    const subjects = [...read(text).filter((other) => other !== subject), subject].slice(-MAX_SUBJECTS);
-    return { value: JSON.stringify({ version: 1, subjects }), ttl: ttlOf(settings) };
-  };
-  await Promise.all(
-    linksIn(sessionId).map((link) => updateRecord(settings.store.records, COLLECTION, link, withSubject)),
-  );
-  return keepLinks(settings, subject, sessionId);
+/** Files a subject under the links of a session to come. It gives what stands in that id before its audiences. */
+export async function addLinks(settings: SessionSettings, subject: string, origin: Origin): Promise<string> {
+  async function add(link: string): Promise<string> {
+    let own: Entry | undefined;
+    await updateRecord(settings.store.records, COLLECTION, link, (text) => {
+      const held = read(text);
+      own = held.find(([other]) => other === subject) ?? [subject, randomToken().slice(0, 6)];
+      const entries = [...held.filter((entry) => entry !== own), own].slice(-MAX_SUBJECTS);
+      return { value: JSON.stringify({ version: 1, entries }), ttl: ttlOf(settings) };
+    });
+    return link + own?.[1];
+  }
+  const suffix = ["", origin.provider, ...(await Promise.all([origin.browser, ...origin.names].map(add)))].join("~");
+  // A record that did not change was not written.
+  await keepLinks(settings, subject, suffix);
+  return suffix;
 }
 
-/** Extends the life of a session's links. False if one is lost, since a provider's logout would then miss the session. */
+/** Extends the life of a session's links. False if one is lost, since a logout would then miss the session. */
 export async function keepLinks(settings: SessionSettings, subject: string, sessionId: string): Promise<boolean> {
   const { records } = settings.store;
-  const keep = async (link: string) => {
+  async function keep(part: string): Promise<boolean> {
+    const link = part.slice(0, LINK_LENGTH);
     const value = await records.get(COLLECTION, link);
-    if (value === undefined || !read(value).includes(subject)) return false;
+    if (!value || !read(value).some(([one, mark]) => one === subject && link + mark === part)) return false;
     // Whoever wins a race for it has extended it too.
     await records.swap(COLLECTION, link, value, { value, ttl: ttlOf(settings) });
     return true;
-  };
-  return (await Promise.all(linksIn(sessionId).map(keep))).every(Boolean);
+  }
+  return (await Promise.all(partsOf(sessionId).slice(1).map(keep))).every(Boolean);
 }

@@ -14,7 +14,7 @@ const MAX_PAUSE = 2000;
 interface Vouched extends ProviderLogin {
   readonly provider: string;
   /** Runs once the session is stored. A throw ends it again. */
-  confirm(subject: string, sessionId: string): Promise<void>;
+  confirm(): Promise<void>;
 }
 
 /**
@@ -38,7 +38,7 @@ export async function signIn(
     let stands = false;
     try {
       cookies?.assertFits(pair);
-      await vouched?.confirm(user.subject, id);
+      await vouched?.confirm();
       stands = !(await revokedByOthers(families.key("subject", user.subject), cutoff));
     } finally {
       if (!stands) await families.end([id]);

@@ -48,6 +48,7 @@ export class SessionTokens {
   readonly signer: Signer;
   /** Encrypts, for one purpose, what every node with these keys can read. */
   readonly sealerFor: (purpose: string) => Sealer;
+  #idTokens: Sealer | undefined;
   readonly #keys: KeySet;
   readonly #settings: SessionSettings;
 
@@ -127,6 +128,20 @@ export class SessionTokens {
     const now = this.#settings.now();
     if (by === this.#settings.clockId && now - at > this.#settings.grace) return undefined;
     return this.#pair(accessToken, refreshToken, peek(accessToken, 1)?.exp as number, now);
+  }
+
+  /** A provider's ID token, as a session's record holds it. */
+  async sealIdToken(idToken: string | undefined): Promise<string> {
+    return idToken ? this.#idTokenSealer.seal({ idToken }) : "";
+  }
+
+  async openIdToken(sealed: string): Promise<string | undefined> {
+    return (await this.#idTokenSealer.open<{ idToken: string }>(sealed))?.idToken;
+  }
+
+  get #idTokenSealer(): Sealer {
+    this.#idTokens ??= this.sealerFor("ID token");
+    return this.#idTokens;
   }
 
   #pair(accessToken: string, refreshToken: string, exp: number, now: number): TokenPair {

@@ -23,15 +23,6 @@ export function revokeSubject(store: Store, revocation: Revocation): Promise<voi
   return done;
 }
 
-/** Marks this point in the store's order. The result tells whether `revokeSubject` has named a key since. */
-export async function markRevocations(store: Store): Promise<(key: string) => Promise<boolean>> {
-  const countSince = await mark(store, () => false);
-  return async (key) => (await countSince(key, 0)) > 0;
-}
-
-const mark = (store: Store, isRecent: (cutoff: number) => boolean) =>
-  store.revocations.mark?.() ?? markByStamps(store.records, isRecent);
-
 /**
  * Runs a check. `revokedByOthers` is asked after the session is stored, with the subject's cutoff at that point, and
  * leaves out the check's own revocations. `isRecent` judges a cutoff that neither the store nor a stamp can place.
@@ -41,7 +32,7 @@ export async function watchRevocations<T>(
   check: () => Promise<T>,
   isRecent: (cutoff: number) => boolean,
 ): Promise<{ result: T; revokedByOthers(key: string, cutoff: number): Promise<boolean> }> {
-  const countSince = await mark(store, isRecent);
+  const countSince = await (store.revocations.mark?.() ?? markByStamps(store.records, isRecent));
   const keys: Promise<string | undefined>[] = [];
   const result = await ownRevocations.run({ store, keys }, check);
   const own = await Promise.all(keys);

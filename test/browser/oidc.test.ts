@@ -130,12 +130,14 @@ describe.skipIf(!hasChromium || !hasRedis)("a sign-in through a provider", { tim
     const page = await open(profile, `${url}/pages/a?b=1;c`);
     await pick(page, "nobody");
     await textOf(page).toContain("the sign-in failed");
-    await pick(page, "Sign in");
+    await pick(page, "Try again");
     await pick(page, "ada");
-    await textOf(page).toBe("ada at /");
-    await page.goto(`${url}/auth/login?return_to=/pages/a%3Fb=1;c`);
     await textOf(page).toBe("ada at /pages/a?b=1;c");
+    await page.goto(`${url}/auth/login`);
+    await textOf(page).toBe("ada at /");
     expect(await sessions.list("ada")).toHaveLength(2);
+    await page.evaluate(() => fetch("/auth/logout", { method: "POST", headers: { accept: "application/json" } }));
+    expect(await sessions.list("ada")).toEqual([]);
   });
 
   it("is started and ended by sallyport/client, which tells the other tabs", async () => {

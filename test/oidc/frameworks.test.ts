@@ -63,7 +63,7 @@ it.each([
   expect(await verdictFor(browser, { url })).toBe("TOKEN_REVOKED");
 });
 
-it("is set up in the manual's ten lines, and sets both cookies over HTTP/2", async () => {
+it("is set up in the manual's ten lines, and sets its cookies over HTTP/2", async () => {
   expect(blockOf("provider-login", "Set-up").trim().split("\n").length).toBeLessThanOrEqual(10);
   const [provider, httpPort] = [await startProvider(), await freePort()];
   const baseUrl = `http://127.0.0.1:${httpPort}`;
@@ -90,7 +90,7 @@ it("is set up in the manual's ten lines, and sets both cookies over HTTP/2", asy
     headers: { "content-type": "application/json", cookie: cookieOf(headers["set-cookie"]) },
     body: "{}",
   });
-  expect([headers["set-cookie"].length, (await me.json()).identity.subject]).toEqual([2, "ada"]);
+  expect([headers["set-cookie"].length, (await me.json()).identity.subject]).toEqual([3, "ada"]);
 });
 
 describe("any other sign-in", () => {

@@ -2,7 +2,7 @@ import { createSessions } from "sallyport";
 import { createClientSession } from "sallyport/client";
 import { oidcLogin } from "sallyport/oidc";
 import { expect, it } from "vitest";
-import { key, testGate } from "../support/issuer.js";
+import { issuer, key, recordingLogger, testGate } from "../support/issuer.js";
 import { user } from "./site.js";
 
 const provider = { issuer: "https://provider.test", clientId: "shop" };
@@ -55,6 +55,12 @@ it.each(
 
 it("takes no option for a sign-in without sessions", () => {
   expect(() => oidcLogin(testGate(), { ...provider, user })).toThrow("user needs sessions");
+});
+
+it("warns of a back channel at a gate that takes no token of that provider", () => {
+  const logger = recordingLogger();
+  for (const options of [provider, { ...provider, issuer }]) oidcLogin(testGate({ logger }), options);
+  expect(logger.lines).toMatchObject([{ issuer: provider.issuer, message: expect.stringContaining("does nothing") }]);
 });
 
 it("starts without a word to the provider", () => {

@@ -87,3 +87,14 @@ it("keeps the cookies, and says unavailable, when a renewal cannot be decided", 
   }
   expect((await browser.go(`${site.url}/pages/a`)).text).toBe("ada at /pages/a");
 });
+
+it("makes no loop of a session whose tokens the gate will never take", async () => {
+  const { url, browser } = await startSite({ gate: { maxTokenBytes: 100 } });
+  expect((await browser.go(`${url}/pages/a`)).reason).toBe("TOKEN_TOO_LARGE");
+});
+
+it("clears no cookie in a page's own answer, which may come after another tab's sign-in", async () => {
+  const { url, browser } = await startSite();
+  const { text, headers } = await browser.send(url, { headers: { cookie: "__Host-sallyport-refresh=dead" } });
+  expect([text, headers["set-cookie"]]).toEqual(["nobody at /", undefined]);
+});

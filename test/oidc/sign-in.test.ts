@@ -97,6 +97,9 @@ describe("a sign-in", () => {
     // Either route signs out where the session came from.
     const { location } = await browser.send(`${url}/auth/logout`, { method: "POST" });
     expect(location).toMatch(new RegExp(`^${other.issuer}/.*id_token_hint=`));
+    await browser.go(`${url}/auth/staff/login`);
+    await options.sessions.revokeAll("staff:ada");
+    expect((await browser.send(`${url}/auth/logout`, { method: "POST" })).location).toContain(other.issuer);
   });
 
   it("asks `user` again when someone revokes the subject meanwhile", async () => {
@@ -135,6 +138,59 @@ describe("a callback", () => {
     for (const [tab, { location }] of started.entries())
       expect((await browser.go(location)).text).toBe(`ada at /pages/${tab}`);
     expect(trail()).not.toContain("login LOGIN_FAILED");
+  });
+
+  it("finds no more than 64 login cookies after any burst, and recovers in a tab whose cookie was replaced", async () => {
+    const { url, browser } = await startSite();
+    const started = await Promise.all(Array.from({ length: 100 }, (_, tab) => browser.send(`${url}/pages/${tab}`)));
+    expect(loginCookies(browser, url)).toHaveLength(64);
+    for (const tab of [0, 99]) expect((await browser.go(started[tab].location)).text).toBe(`ada at /pages/${tab}`);
+  });
+
+  it("takes no login cookie from inside another cookie, which a subdomain can set", async () => {
+    const { url, browser } = await startSite();
+    const planted = `__Host-sallyport-login-1=${"a".repeat(22)}`;
+    for (const cookie of [`a=1,${planted}`, `a=1, ${planted}`, `a=${planted}`, `a${planted}`, `\u00a0${planted}`]) {
+      const { headers } = await browser.send(`${url}/auth/login`, { headers: { cookie } });
+      expect(headers["set-cookie"][0]).not.toContain(planted);
+    }
+  });
+
+  it.each([
+    ["after a logout", ({ browser, url }) => browser.send(`${url}/auth/logout`, { method: "POST" })],
+    ["days later", ({ browser, url, clock }) => clock.advance(2 * 86_400_000) ?? browser.forget(url, /./)],
+  ])("that is opened again %s signs nobody in", async (_name, leave) => {
+    const site = await startSite();
+    const callback = await site.browser.go(`${site.url}/auth/login`, { until });
+    await site.browser.go(callback.url);
+    await leave(site);
+    expect((await site.browser.go(callback.url)).text).toBe("nobody at /");
+  });
+
+  it.each([0, 31])("starts again when Keycloak says that a tab's form expired, after %i minutes", async (minutes) => {
+    const { url, browser, clock } = await startSite();
+    const callback = new URL((await browser.go(`${url}/pages/a`, { until })).url);
+    callback.searchParams.delete("code");
+    clock.advance(minutes * 60_000);
+    const answer = `${callback}&error=temporarily_unavailable&error_description=authentication_expired`;
+    expect((await browser.go(answer)).text).toBe("ada at /pages/a");
+  });
+
+  it("offers another account to a user who is refused, and logs each sort of failure", async () => {
+    const { url, browser, logger } = await startSite({
+      login: { user: () => undefined, parameters: { prompt: "consent" } },
+    });
+    await browser.go(`${url}/pages/a`, { as: "nobody" });
+    const { text } = await browser.go(`${url}/pages/a`);
+    const other = url + /or <a href="(.*?)"/.exec(text)[1].replace("&amp;", "&");
+    expect((await browser.send(other)).location).toContain("prompt=consent+login&");
+    expect((await browser.send(`${url}/auth/login?prompt=none`)).location).toContain("prompt=consent&");
+    await browser.go(`${url}/auth/login?prompt=select_account`);
+    expect(logger.lines.map(({ level, cause }) => `${level} ${cause}`)).toEqual([
+      "warn the provider answered access_denied",
+      "warn user returned nothing",
+      'warn the provider answered invalid_request "unsupported prompt value requested"',
+    ]);
   });
 
   it("of another browser signs nobody in", async () => {
@@ -188,8 +244,9 @@ describe("a callback", () => {
   it("of a user who declines says so, and does not start again", async () => {
     const { url, browser, notes } = await startSite();
     const { status, reason, text } = await browser.go(`${url}/pages/a`, { as: "nobody" });
-    expect([status, reason, text]).toEqual([401, "LOGIN_FAILED", expect.stringContaining('<a href="/auth/login">')]);
-    expect(notes.at(-1)).toMatchObject({ type: "login", outcome: "failure", details: { error: "access_denied" } });
+    expect([status, reason, text]).toEqual([401, "LOGIN_FAILED", expect.stringContaining("Try again")]);
+    expect((await browser.go(url + /href="(.*?)"/.exec(text)[1])).text).toBe("ada at /pages/a");
+    expect(notes[1]).toMatchObject({ type: "login", outcome: "failure", details: { error: "access_denied" } });
   });
 
   it.each([
@@ -283,6 +340,8 @@ describe("return_to", () => {
   it("is a page of ours, or else the root", async () => {
     const site = await startSite({ gate: { trustedOrigins: ["https://app.test"] } });
     const { host } = new URL(site.url);
+    const { text } = await site.browser.go(`${site.url}/auth/login?return_to=/a?"'><b>%23"><b>`, { as: "nobody" });
+    expect(text).not.toMatch(/<b>|'/);
     const away = [
       "//other.test",
       "/\\other.test",
@@ -303,6 +362,7 @@ describe("return_to", () => {
     expect(await landing(site, "/..//other.test")).toBe(`${site.url}//other.test`);
     expect(await landing(site, "/é?a=<\r\nb: c#d")).toBe(`${site.url}/%C3%A9?a=%3Cb:%20c#d`);
     expect(await landing(site, "https://app.test/cart")).toBe("https://app.test/cart");
+    expect(site.logger.lines.filter(({ message }) => message.includes("return_to"))).toHaveLength(2);
   });
 
   it("stays on the site for any text", async () => {
@@ -362,6 +422,14 @@ describe("a provider that is down", () => {
     ["too much", (answer) => ({ ...answer, padding: "a".repeat(600_000) })],
     ["nothing", () => new Promise(() => {})],
     [
+      "a refusal that quotes the code",
+      (_answer, { body }) =>
+        Response.json(
+          { error: "invalid_request", error_description: new URLSearchParams(body).get("code") },
+          { status: 400 },
+        ),
+    ],
+    [
       "a refusal of our secret",
       () => Response.json({ error: "invalid_client" }, { status: 401, headers: { "www-authenticate": "Basic" } }),
     ],
@@ -381,6 +449,7 @@ describe("a provider that is down", () => {
 
   it.each([
     ["another issuer", { issuer: "https://other.test" }],
+    ["Entra's template for an issuer", { issuer: "https://other.test/{tenantid}/v2.0" }],
     ["a script for an endpoint", { authorization_endpoint: "javascript:alert(1)" }],
     ["plain http for an endpoint", { token_endpoint: "http://other.test/token" }],
     ["a script for its logout", { end_session_endpoint: "javascript:alert(1)" }],

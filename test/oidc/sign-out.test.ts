@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { decodeJwt } from "jose";
-import { AuthError, generateKey, jwt, memoryStore } from "sallyport";
+import { AuthError, generateKey, jwt } from "sallyport";
 import { oidcLogin } from "sallyport/oidc";
 import { describe, expect, it } from "vitest";
-import { bearer, latch, outcome, seconds, testGate, verdict } from "../support/issuer.js";
+import { bearer, key, latch, outcome, seconds, testGate, verdict } from "../support/issuer.js";
 import { rawRequest, serveHttp } from "../support/sockets.js";
 import { describeStores } from "../support/stores.js";
 import { FORM, newBrowser } from "./browser.js";
@@ -53,13 +53,44 @@ describe("a logout", () => {
     expect((await browser.go(`${site.url}/pages/a`, { as: "bob" })).text).toBe("bob at /pages/a");
   });
 
-  it("ends the sessions of the browser's other tabs, and not those of another device", async () => {
-    const site = await startSite();
-    const [browser, other] = [await signedIn(site), await signedIn(site)];
-    const stream = await openStream(site, { cookie: cookieOf(browser, site) });
-    await browser.go(`${site.url}/auth/login`);
-    await logout(browser, site);
-    expect([await stream.ended, await verdictFor(other, site)]).toEqual(["broken off", "ok"]);
+  it.each([
+    ["its route", (browser, site) => logout(browser, site)],
+    ["AuthService", (browser, site) => site.sessions.revoke(browser.cookies(site.url)[REFRESH])],
+  ])(
+    "by %s ends every session that the browser began, with no sid, and none of another device",
+    async (_name, leave) => {
+      const site = await startSite({ register: { client: { backchannel_logout_session_required: false } } });
+      const [browser, other] = [newBrowser(), await signedIn(site)];
+      const tabs = await Promise.all([1, 2].map(() => browser.send(`${site.url}/pages/a`)));
+      const streams = [];
+      for (const start of [...tabs.map(({ location }) => location), `${site.url}/auth/login`]) {
+        await browser.go(start);
+        streams.push(await openStream(site, { cookie: cookieOf(browser, site) }));
+      }
+      await leave(browser, site);
+      expect(await Promise.all(streams.map(({ ended }) => ended))).toEqual(Array(3).fill("broken off"));
+      expect(await verdictFor(other, site)).toBe("ok");
+    },
+  );
+
+  it("still has its hint once the key that first sealed it is dropped", async () => {
+    const [site, next] = [await startSite(), generateKey().privateKey];
+    const withKeys = (keys) => startNode(site.provider, { baseUrl: site.url, store: site.store, sessions: { keys } });
+    const [during, after] = [await withKeys([next, key.privateKey]), await withKeys([next])];
+    const { refreshToken } = await during.sessions.refresh((await signedIn(site)).cookies(site.url)[REFRESH]);
+    expect((await logout(newBrowser(), after, { cookie: `${REFRESH}=${refreshToken}` })).location).toContain(
+      "id_token_hint=",
+    );
+  });
+
+  it("answers long before a provider that hangs has timed out", async () => {
+    const state = {};
+    const fetch = (url, init) => (state.hangs ? new Promise(() => {}) : globalThis.fetch(url, init));
+    const site = await startSite({ login: { fetch, timeout: "1h" } });
+    const browser = await signedIn(site);
+    state.hangs = true;
+    await sleep(1100);
+    expect([(await logout(browser, site)).location, browser.cookies(site.url)]).toEqual([`${site.url}/`, {}]);
   });
 
   it("is refused from another origin", async () => {
@@ -76,11 +107,25 @@ describe("a logout", () => {
     expect(JSON.parse(text)).toEqual({ location: expect.stringContaining(`${site.provider.issuer}/session/end?`) });
   });
 
-  it("goes to the provider without a hint when it has no session, and clears cookies that no key verifies", async () => {
+  it("stays here without a session, and clears cookies that no key verifies", async () => {
     const site = await startSite();
     const { location, headers } = await logout(site.browser, site, { cookie: `${REFRESH}=nonsense` });
-    expect([...new URL(location).searchParams.keys()]).toEqual(["post_logout_redirect_uri", "client_id"]);
+    expect(location).toBe(`${site.url}/`);
     expect(headers["set-cookie"]).toEqual(Array(2).fill(expect.stringContaining("=; Max-Age=0")));
+  });
+
+  it("goes to the provider without a hint when the session has ended already, or its ID token is long", async () => {
+    const long = async (answer) => ({
+      ...answer,
+      id_token: await site.provider.sign({ ...decodeJwt(answer.id_token), groups: "a".repeat(4000) }),
+    });
+    const site = await startSite({ login: { fetch: tampering(long) } });
+    const browsers = [await signedIn(site), await signedIn(site, "bob")];
+    await site.sessions.revokeAll("bob");
+    for (const browser of browsers) {
+      const { searchParams } = new URL((await logout(browser, site)).location);
+      expect([...searchParams.keys()]).toEqual(["post_logout_redirect_uri", "client_id"]);
+    }
   });
 
   it("stays here for a session that no provider began", async () => {
@@ -150,14 +195,26 @@ describeStores((open) => {
     },
   );
 
-  it("a logout token that overtakes its sign-in leaves no session", async () => {
+  it("a logout token that overtakes its sign-in leaves no session, and the provider is asked again", async () => {
     const [entered, held] = [latch(), latch()];
     const user = (claims) => entered.open(claims) ?? held.opened.then(() => ({ subject: "ada" }));
     const site = await fleet({ login: { user } });
-    const landing = site.browser.go(`${site.url}/pages/a`);
+    const landing = site.browser.send((await site.browser.go(`${site.url}/pages/a`, { until: "/callback" })).url);
     await postLogoutToken(site.second, site.provider.logoutToken({ sid: (await entered.opened).sid }));
     held.open();
-    expect([(await landing).reason, await site.sessions.list("ada")]).toEqual(["LOGIN_FAILED", []]);
+    expect([(await landing).location, await site.sessions.list("ada")]).toEqual([
+      expect.stringContaining(site.provider.issuer),
+      [],
+    ]);
+  });
+
+  it("a code that outlasts a logout of its user starts no session", async () => {
+    const site = await fleet();
+    const callback = await site.browser.go(`${site.url}/pages/a`, { until: "/callback" });
+    await postLogoutToken(site.second, site.provider.logoutToken({ sub: "ada" }));
+    const { location } = await site.browser.send(callback.url);
+    expect([location, await site.sessions.list("ada")]).toEqual([expect.stringContaining(site.provider.issuer), []]);
+    expect((await site.browser.go(location)).text).toBe("ada at /pages/a");
   });
 
   it("a session that is refreshed past the first life of its links is still found", async () => {
@@ -179,25 +236,30 @@ describe("back-channel logout", () => {
     expect(await verdicts(browsers, site)).toEqual(["TOKEN_REVOKED", "ok"]);
   });
 
-  it("overtakes a sign-in on a store without `mark` too", async () => {
-    const store = memoryStore();
-    store.revocations.mark = undefined;
-    const fetch = tampering(async (answer) => {
-      await postLogoutToken(site, site.provider.logoutToken({ sid: decodeJwt(answer.id_token).sid }));
-      return answer;
-    });
-    const site = await startSite({ store, login: { fetch } });
-    expect((await site.browser.go(`${site.url}/pages/a`)).reason).toBe("LOGIN_FAILED");
-  });
-
   it("cannot miss a session for longer than its next refresh when the store loses a link", async () => {
     const site = await startSite();
+    const { records } = site.store;
+    const [swap, links] = [records.swap, []];
+    records.swap = (...write) => (write[0] !== "session-links" || links.push(write[1])) && swap(...write);
     const token = (await signedIn(site)).cookies(site.url)[REFRESH];
-    site.store.records.get = async () => undefined;
-    expect([await outcome(site.sessions.refresh(token)), await site.sessions.list("ada")]).toEqual([
+    await swap("session-links", links[1], await records.get("session-links", links[1]), undefined);
+    // This makes the record again.
+    await signedIn(site);
+    expect([await outcome(site.sessions.refresh(token)), (await site.sessions.list("ada")).length]).toEqual([
       "TOKEN_REVOKED",
-      [],
+      1,
     ]);
+  });
+
+  it("takes one token for each of two clients", async () => {
+    const site = await startSite();
+    const other = await startNode(site.provider, { store: site.store, login: { clientId: "other" } });
+    const [browser, token] = [
+      await signedIn(site),
+      await site.provider.logoutToken({ sub: "ada", aud: ["other", clientId] }),
+    ];
+    for (const node of [other, site]) await postLogoutToken(node, token);
+    expect(await verdictFor(browser, site)).toBe("TOKEN_REVOKED");
   });
 
   it.each([
