@@ -394,10 +394,11 @@ export const mutations = [
   ]),
   ...within("oidc/login-cookie", SIGN_IN, [["oidc: a cookie inside another", 'split(";")', "split(/[;,]/)"]]),
   ...within("sessions/families", SIGN_OUT, [
-    ["oidc: a browser's other sessions", "const others = browser ?", "const others = false ?"],
+    ["oidc: a browser's other sessions", "const finding = browser ?", "const finding = false ?"],
+    ["oidc: a dead token's browser", "if (others.length < found.length)", ""],
   ]),
   ...within("oidc/provider", SIGN_IN, [
-    ["oidc: an ID token's signature", "this.verify(idToken, ID_TOKEN_TYPES)", "Promise.resolve(tokens.claims())"],
+    ["oidc: an ID token's signature", "this.verify(idToken, ID_TOKEN_TYPES)", 'Promise.resolve({ sub: "ada" })'],
     ["oidc: a logout token's audience", "audience: [clientId]", "audience: undefined", SIGN_OUT],
     ["oidc: discovered endpoints", '["authorization_endpoint", "token_endpoint"]', "[]"],
   ]),

@@ -4,7 +4,7 @@
 // them to their browser.
 import { randomToken } from "../keys/signer.js";
 import { storeKey } from "../model/store.js";
-import { isHeld, type LoginCookie, setLoginCookie } from "./login-cookie.js";
+import { ATTEMPT_LIFETIME, isHeld, type LoginCookie, setLoginCookie } from "./login-cookie.js";
 import type { Challenge } from "./provider.js";
 import type { Site } from "./site.js";
 import type { Visit } from "./visit.js";
@@ -15,7 +15,7 @@ export interface Intent {
   readonly prompt?: string;
   /** Set if it takes the place of one that went stale. There is no third. */
   readonly isRetry?: boolean;
-  /** The logouts, by `recentLogouts`, that had happened before it began. */
+  /** The logouts, by `recentLogouts`, that made the one before start again. That too happens once. */
   readonly after?: readonly number[];
 }
 
@@ -24,7 +24,6 @@ export interface Attempt extends Challenge, Intent {
   readonly cookie: LoginCookie;
 }
 
-export const ATTEMPT_LIFETIME: number = 15 * 60_000;
 /** For this long, the store knows that an attempt was used. */
 const REMEMBERED = 86_400_000;
 const COLLECTION = "used-logins";

@@ -5,6 +5,7 @@ import { AuthError } from "../model/errors.js";
 import { REVOCATION_MARGIN, revocationKey, storeKey } from "../model/store.js";
 import { REASON_HEADER } from "../model/wire.js";
 import { isRecord } from "../options/parse.js";
+import { linkedSessions } from "../sessions/links.js";
 import { type Answer, jsonAnswer, refusalAnswer } from "../transports/http/answer.js";
 import { readBytes } from "../transports/http/read-body.js";
 import type { NodeRequest } from "../transports/node-request.js";
@@ -55,13 +56,11 @@ async function revokeTokens({ core, provider, call }: Visit, names: readonly Nam
   core.reporter.record({ type: "revocation", outcome: "success", who, call, details });
 }
 
-async function endSessions(site: Site, { call, provider }: Visit, name: Name): Promise<void> {
+async function endSessions(site: Site, { call, provider }: Visit, link: string): Promise<void> {
   const { families } = site;
   // A sign-in stores its session first and looks for this afterwards, so one of the two sees the other.
-  await noteLogout(site, name);
-  const sessions = await families.linked(linkOf(site, name));
-  if (sessions.length > 0) await families.end(sessions.map(({ id }) => id));
-  for (const session of sessions) families.note("logout", { ...session, provider: provider.settings.issuer }, call);
+  await noteLogout(site, link);
+  await families.logoutEach(await linkedSessions(families, link), call, provider.settings.issuer);
 }
 
 export async function backChannelLogout(site: Site | undefined, visit: Visit, request: NodeRequest): Promise<Answer> {
@@ -79,7 +78,7 @@ export async function backChannelLogout(site: Site | undefined, visit: Visit, re
     if ((await records.get(COLLECTION, id)) === undefined) {
       const names = namesOfLogout(claims);
       await revokeTokens(visit, names, claims.iat as number);
-      if (site) for (const name of names) await endSessions(site, visit, name);
+      if (site) for (const name of names) await endSessions(site, visit, linkOf(site, name));
       await records.swap(COLLECTION, id, undefined, { value: '{"version":1}', ttl: MAX_AGE + REVOCATION_MARGIN });
     }
     return { status: 200, headers: {}, body: "" };

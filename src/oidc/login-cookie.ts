@@ -1,51 +1,32 @@
-// A random value that stands for a browser. It ties a callback to the browser that began the sign-in, and lets a logout
-// find every session that this browser has started.
+// A short-lived random value, which ties a callback to the browser that began the sign-in.
 import { randomInt } from "node:crypto";
-import { stringifySetCookie } from "cookie";
+import { readCookie } from "../gate/cookie-header.js";
 import { randomToken } from "../keys/signer.js";
-import { toLink } from "../sessions/links.js";
+import { storeKey } from "../model/store.js";
 import { oauthStateMatches } from "../transports/http/oauth-state.js";
 import type { Site } from "./site.js";
 import type { Visit } from "./visit.js";
 
 export type LoginCookie = readonly [name: string, value: string];
 
+export const ATTEMPT_LIFETIME: number = 15 * 60_000;
+
 /** Tabs share one cookie, but those that start at the same moment each make their own. They take these names in turn. */
 const NAMES = 64;
 let turn = randomInt(NAMES);
-/** The longest that browsers keep a cookie, since a session that is in use has no end either. */
-const MAX_AGE = 400 * 86_400;
-
-const prefixOf = ({ cookies }: Site) => `${cookies.allowsHttp ? "" : "__Host-"}sallyport-login-`;
 
 /** Oldest first, as browsers send them. Only a semicolon parts two: a subdomain can put anything else in a value. */
-function held(site: Site, { call }: Visit): LoginCookie[] {
-  const pattern = new RegExp(`^ ?(${prefixOf(site)}\\d\\d?)=([\\w-]{22})$`);
+function held({ cookies }: Site, { call }: Visit): LoginCookie[] {
+  const pattern = new RegExp(`^ ?(${cookies.nameOf("login")}-\\d\\d?)=([\\w-]{22})$`);
   const matches = (call.request.header("cookie") ?? "").split(";").map((pair) => pattern.exec(pair));
   return matches.flatMap((match) => (match ? [[match[1], match[2]] as LoginCookie] : []));
 }
 
-function write({ cookies }: Site, { setCookies }: Visit, [name, value]: LoginCookie, maxAge: number): void {
-  // A Strict cookie would not come back from the provider.
-  setCookies.push(
-    stringifySetCookie({
-      name,
-      value,
-      maxAge,
-      path: "/",
-      httpOnly: true,
-      secure: !cookies.allowsHttp,
-      sameSite: "lax",
-    }),
-  );
-}
-
-/** The browser's oldest login cookie, or else a new one. Either lasts for a sign-in at least. */
+/** The browser's oldest login cookie, or else a new one. */
 export function setLoginCookie(site: Site, visit: Visit): LoginCookie {
-  const [oldest] = held(site, visit);
   turn = (turn + 1) % NAMES;
-  const cookie = oldest ?? ([prefixOf(site) + turn, randomToken().slice(0, 22)] as const);
-  write(site, visit, cookie, oldest ? MAX_AGE : 15 * 60);
+  const cookie = held(site, visit)[0] ?? ([site.cookies.nameOf(`login-${turn}`), randomToken().slice(0, 22)] as const);
+  visit.setCookies.push(site.cookies.write(...cookie, ATTEMPT_LIFETIME / 1000));
   return cookie;
 }
 
@@ -53,11 +34,12 @@ export function isHeld(site: Site, visit: Visit, [name, value]: LoginCookie): bo
   return held(site, visit).some((cookie) => cookie[0] === name && oauthStateMatches(value, cookie[1]));
 }
 
-/** The link for a new session of a browser that has a login cookie. It keeps that cookie until a logout. */
-export function browserLink(site: Site, visit: Visit): string {
-  return toLink(site.families.settings.issuer, "browser", setLoginCookie(site, visit)[1]);
+export function clearLoginCookies(site: Site, visit: Visit): void {
+  for (const [name] of held(site, visit).slice(0, NAMES)) visit.setCookies.push(site.cookies.write(name, "", 0));
 }
 
-export function clearLoginCookies(site: Site, visit: Visit): void {
-  for (const [name] of held(site, visit).slice(0, NAMES)) write(site, visit, [name, ""], 0);
+/** The browser's id. Before it has one, tabs that finish at the same moment agree on it by their oldest login cookie. */
+export function browserId(site: Site, visit: Visit): string | undefined {
+  const [oldest] = held(site, visit);
+  return readCookie(visit.call.request.header("cookie"), site.cookies.browserName) ?? (oldest && storeKey(...oldest));
 }

@@ -3,7 +3,7 @@ import type { Claims } from "../model/caller.js";
 import { REVOCATION_MARGIN, readStored, type revocationKey } from "../model/store.js";
 import { toLink } from "../sessions/links.js";
 import { updateRecord } from "../stores/records.js";
-import { ATTEMPT_LIFETIME } from "./attempt.js";
+import { ATTEMPT_LIFETIME } from "./login-cookie.js";
 import type { Site } from "./site.js";
 
 export type Name = readonly [kind: Parameters<typeof revocationKey>[0], id: string];
@@ -37,18 +37,18 @@ const COLLECTION = "recent-logouts";
 const timeIn = (text: string | undefined) =>
   text === undefined ? 0 : readStored("logout", text, ({ at }) => (typeof at === "number" ? at : undefined));
 
-/** Leaves word for the sign-ins that are under way. A name's time always grows, so it also tells its logouts apart. */
-export function noteLogout(site: Site, name: Name): Promise<void> {
+/** Leaves word for the sign-ins that are under way. A link's time always grows, so it also tells its logouts apart. */
+export function noteLogout(site: Site, link: string): Promise<void> {
   const { store, now } = site.families.settings;
-  return updateRecord(store.records, COLLECTION, linkOf(site, name), (text) => ({
+  return updateRecord(store.records, COLLECTION, link, (text) => ({
     value: JSON.stringify({ version: 1, at: Math.max(now(), timeIn(text) + 1) }),
     ttl: ATTEMPT_LIFETIME + REVOCATION_MARGIN,
   }));
 }
 
-/** The times of the logouts of these names that may have come after `since`, which is by another node's clock. */
-export async function recentLogouts(site: Site, names: readonly Name[], since: number): Promise<number[]> {
+/** The times of the logouts of these links that may have come after `since`, which is by another node's clock. */
+export async function recentLogouts(site: Site, links: readonly string[], since: number): Promise<number[]> {
   const { store, tolerance } = site.families.settings;
-  const records = await Promise.all(names.map((name) => store.records.get(COLLECTION, linkOf(site, name))));
+  const records = await Promise.all(links.map((link) => store.records.get(COLLECTION, link)));
   return records.map(timeIn).filter((at) => at >= since - tolerance);
 }

@@ -56,7 +56,7 @@ export class Provider {
   ): Promise<string> {
     const { parameters } = this.settings;
     // A link may ask for more than the options do, and never for less.
-    const prompts = new Set([...(parameters.prompt?.split(" ") ?? []), prompt]);
+    const prompts = new Set([...(parameters.prompt?.split(" ") ?? []), prompt].filter((one) => one !== "none"));
     return client.buildAuthorizationUrl(await this.#config(RECENT), {
       ...parameters,
       ...(prompt && { prompt: [...prompts].join(" ") }),
@@ -69,7 +69,7 @@ export class Provider {
   }
 
   /** Checks a callback, and exchanges its code. `undefined` if the provider says that the code is used or too old. */
-  async exchange(callback: URL, { state, nonce, verifier }: Challenge): Promise<Grant | undefined> {
+  async exchange(callback: URL, { state, nonce, verifier }: Challenge): Promise<Omit<Grant, "claims"> | undefined> {
     const { max_age: maxAge } = this.settings.parameters;
     const config = await this.#config(FOR_CALLBACKS);
     let tokens: client.TokenEndpointResponse;
@@ -85,15 +85,18 @@ export class Provider {
       if (error instanceof client.ResponseBodyError && error.error === "invalid_grant") return undefined;
       throw refusalFor(error, this.settings, [verifier, ...callback.searchParams.getAll("code")]);
     }
-    const idToken = tokens.id_token as string;
-    // openid-client takes TLS for proof of who wrote an ID token.
+    return { idToken: tokens.id_token as string, accessToken: tokens.access_token };
+  }
+
+  /** openid-client has checked the claims, but takes TLS for proof of who wrote them. */
+  async claimsOf(idToken: string): Promise<Grant["claims"]> {
     const claims = await this.verify(idToken, ID_TOKEN_TYPES).catch((error: AuthError) => {
       const cause = `the ID token is refused: ${describeError(error)}`;
       throw error.code === "unauthenticated" ? new AuthError("LOGIN_FAILED", { cause }) : error;
     });
     if (typeof claims.sub !== "string" || claims.sub === "")
       throw new AuthError("LOGIN_FAILED", { cause: 'the ID token\'s "sub" names nobody' });
-    return { claims: claims as Grant["claims"], idToken, accessToken: tokens.access_token };
+    return claims as Grant["claims"];
   }
 
   /** The claims of a token that this provider signed for this client. */

@@ -1,15 +1,15 @@
 // `GET /auth/login` and `GET /auth/callback`.
-import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError, describeError } from "../model/errors.js";
 import { redact } from "../model/redact.js";
+import { browserLink } from "../sessions/links.js";
 import type { SessionUser } from "../sessions/options.js";
 import { signIn } from "../sessions/sign-in.js";
 import type { Answer } from "../transports/http/answer.js";
 import { type Attempt, beginAttempt, claimAttempt, type Intent, mayBeUsed, readAttempt, whyStale } from "./attempt.js";
-import { browserLink } from "./login-cookie.js";
+import { browserId } from "./login-cookie.js";
 import { linkOf, namesOfLogin, recentLogouts } from "./names.js";
-import { errorCode, type Grant } from "./provider.js";
+import { errorCode, type Grant, type Provider } from "./provider.js";
 import { returnPage, type Site, sitesBeside } from "./site.js";
 import {
   htmlAnswer,
@@ -24,6 +24,9 @@ import {
 
 /** A longer one would make a logout's URL too long for many proxies, so that goes without it. */
 const MAX_ID_TOKEN = 4096;
+
+/** In seconds: the longest that browsers keep a cookie, since a session that is in use has no end either. */
+const BROWSER_ID_AGE = 400 * 86_400;
 
 const failed = (cause: string) => new AuthError("LOGIN_FAILED", { cause });
 
@@ -69,12 +72,13 @@ export async function callback(site: Site, visit: Visit): Promise<Answer> {
   } catch (failure) {
     const said = query.has("error") ? errorCode(query.get("error")) : undefined;
     const error = reportFailure(visit, "login", failure, { subject: known.grant?.claims.sub, error: said });
-    const { returnTo = `${site.origin}/`, prompt } = known.attempt ?? {};
-    // Only the provider knows whether its user is signed in again. Each further round takes another logout.
-    if (known.logouts) return sendToProvider(site, visit, { returnTo, prompt, after: known.logouts });
+    const { returnTo = `${site.origin}/`, prompt, isRetry, after } = known.attempt ?? {};
+    // Only the provider knows whether its user has signed in again.
+    if (known.logouts && !after)
+      return sendToProvider(site, visit, { returnTo, prompt, isRetry, after: known.logouts });
     const { signInPage } = site;
     // A login route would start again, perhaps without end.
-    const isOwnPage = signInPage && !sitesBeside(site).some(({ loginUrl }) => signInPage.startsWith(loginUrl));
+    const isOwnPage = signInPage && !sitesBeside(site).some(({ loginUrl }) => signInPage.split("?", 1)[0] === loginUrl);
     if (!isOwnPage || error.status >= 500 || !isPageLoad(call.request)) return refusalPage(visit, error, returnTo);
     return redirect(withQuery(signInPage, { error: error.reason, return_to: returnTo }));
   }
@@ -88,20 +92,23 @@ async function finish(site: Site, visit: Visit, attempt: Attempt, known: Progres
   const retry = (cause: string) => {
     if (attempt.isRetry || (query.has("error") && !hasExpired)) throw failed(cause);
     reportFailure(visit, "login", failed(cause));
-    return sendToProvider(site, visit, { returnTo: attempt.returnTo, prompt: attempt.prompt, isRetry: true });
+    const { returnTo, prompt, after } = attempt;
+    return sendToProvider(site, visit, { returnTo, prompt, after, isRetry: true });
   };
   const stale = hasExpired ? "the provider's form had expired" : whyStale(site, visit, attempt);
   // After a callback that came before, the page itself will tell whether there is a session.
   if (stale) return (await mayBeUsed(site, attempt)) ? arrive(site, attempt) : retry(stale);
   const release = await claimAttempt(site, attempt);
   if (!release) return arrive(site, attempt);
+  let tokens: Awaited<ReturnType<Provider["exchange"]>>;
   try {
-    known.grant = await site.provider.exchange(new URL(`${site.callbackUrl}?${query}`), attempt);
+    tokens = await site.provider.exchange(new URL(`${site.callbackUrl}?${query}`), attempt);
   } finally {
-    if (!known.grant) await release();
+    if (!tokens) await release();
   }
-  if (!known.grant) return retry("the token endpoint answered invalid_grant");
-  visit.setCookies.push(...site.cookies.set(await startSession(site, visit, known as Required<Progress>)));
+  if (!tokens) return retry("the token endpoint answered invalid_grant");
+  known.grant = { ...tokens, claims: await site.provider.claimsOf(tokens.idToken) };
+  await startSession(site, visit, known as Required<Progress>);
   return arrive(site, attempt);
 }
 
@@ -111,20 +118,26 @@ function arrive({ cookies }: Site, { returnTo }: Attempt): Answer {
   return htmlAnswer(200, "<title>Signing in</title>", { refresh: `0; url=${returnTo}` });
 }
 
-function startSession(site: Site, visit: Visit, known: Required<Progress>): Promise<TokenPair> {
+async function startSession(site: Site, visit: Visit, known: Required<Progress>): Promise<void> {
+  const { families, cookies } = site;
   const { attempt, grant } = known;
-  const names = namesOfLogin(grant.claims);
-  return signIn(site.families, () => userOf(site, grant), visit.call, site.cookies, {
+  const id = browserId(site, visit) as string;
+  const browser = browserLink(families.settings.issuer, id);
+  const names = namesOfLogin(grant.claims).map((name) => linkOf(site, name));
+  const pair = await signIn(families, () => userOf(site, grant), visit.call, cookies, {
     provider: site.provider.settings.issuer,
-    origin: { provider: site.id, browser: browserLink(site, visit), names: names.map((name) => linkOf(site, name)) },
+    origin: { provider: site.id, browser, names },
     idToken: grant.idToken.length <= MAX_ID_TOKEN ? grant.idToken : undefined,
     async confirm() {
+      if ((await recentLogouts(site, [browser], attempt.startedAt)).length > 0)
+        throw failed("another tab has signed out");
       const logouts = await recentLogouts(site, names, attempt.startedAt);
       if (logouts.every((at) => attempt.after?.includes(at))) return;
       known.logouts = logouts;
       throw failed("the user may have been signed out at the provider meanwhile");
     },
   });
+  visit.setCookies.push(...cookies.set(pair), cookies.write(cookies.browserName, id, BROWSER_ID_AGE));
 }
 
 async function userOf({ families, user }: Site, { claims, accessToken }: Grant): Promise<SessionUser> {

@@ -3,10 +3,11 @@ import { readCookie } from "../gate/cookie-header.js";
 import { refuseCrossOrigin } from "../gate/csrf.js";
 import type { AuthError } from "../model/errors.js";
 import { storeKey } from "../model/store.js";
-import { originOf } from "../sessions/links.js";
+import { browserLink, originOf } from "../sessions/links.js";
 import { readRecord } from "../sessions/record.js";
 import { type Answer, jsonAnswer } from "../transports/http/answer.js";
-import { clearLoginCookies } from "./login-cookie.js";
+import { browserId, clearLoginCookies } from "./login-cookie.js";
+import { noteLogout } from "./names.js";
 import { type Site, sitesBeside } from "./site.js";
 import { redirect, refusalPage, reportFailure, type Visit } from "./visit.js";
 
@@ -19,7 +20,12 @@ interface Source {
 async function sourceOf(route: Site, sessionId: string): Promise<Source | undefined> {
   const { families } = route;
   const site = [route, ...sitesBeside(route)].find(({ id }) => id === originOf(sessionId)?.provider);
-  const view = site && (await families.settings.store.sessions.read(families.key("session", sessionId), storeKey()));
+  // A store that cannot say can still take a logout.
+  const view =
+    site &&
+    (await families.settings.store.sessions
+      .read(families.key("session", sessionId), storeKey())
+      .catch(() => undefined));
   return site && { site, idToken: view && (await families.tokens.openIdToken(readRecord(view.record).sealedIdToken)) };
 }
 
@@ -46,6 +52,10 @@ export async function logout(site: Site, visit: Visit): Promise<Answer> {
   try {
     refuseCrossOrigin(request, site.origins);
     source = await endOwnSession(site, visit);
+    const id = browserId(site, visit);
+    // For a callback that another tab has under way.
+    if (id) await noteLogout(site, browserLink(site.families.settings.issuer, id));
+    visit.setCookies.push(...(await site.families.logoutBrowser(request.header("cookie"), visit.call)));
   } catch (error) {
     return refusalPage(visit, reportFailure(visit, "logout", error));
   }

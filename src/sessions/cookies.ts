@@ -27,6 +27,8 @@ const MAX_COOKIE_BYTES = 4096;
 export class SessionCookies {
   readonly accessName: string;
   readonly refreshName: string;
+  /** Holds a random id after a sign-in through a provider, by which a logout finds all of a browser's sessions. */
+  readonly browserName: string;
   readonly allowsHttp: boolean;
   readonly options: CookieOptions;
 
@@ -57,6 +59,7 @@ export class SessionCookies {
       return parseFieldName(`${name}.${kind}Name`, given);
     };
     this.options = options;
+    this.browserName = this.nameOf("browser");
     this.accessName = nameFor("access", !options.domain);
     this.refreshName = nameFor("refresh", !options.domain && (options.refreshPath ?? "/") === "/");
     if (this.accessName === this.refreshName) throw new TypeError(`${name}: the two cookies need different names`);
@@ -81,6 +84,24 @@ export class SessionCookies {
 
   clear(): string[] {
     return this.#both(["", 0], ["", 0]);
+  }
+
+  /** The name of a cookie of `oidcLogin`. */
+  nameOf(kind: string): string {
+    return `${this.allowsHttp ? "" : "__Host-"}sallyport-${kind}`;
+  }
+
+  /** Such a cookie is this host's alone. It is never Strict, since it has to come back from the provider. */
+  write(name: string, value: string, maxAge: number): string {
+    return stringifySetCookie({
+      name,
+      value,
+      maxAge,
+      path: "/",
+      sameSite: "lax",
+      httpOnly: true,
+      secure: !this.allowsHttp,
+    });
   }
 
   #both(access: [string, number], refresh: [string, number]): string[] {

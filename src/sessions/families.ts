@@ -2,6 +2,7 @@ import { create } from "@bufbuild/protobuf";
 import { timestampFromMs } from "@bufbuild/protobuf/wkt";
 import { type Session, SessionSchema } from "../../gen/sallyport/v1/auth_service_pb.js";
 import type { TokenPair } from "../../gen/sallyport/v1/identity_pb.js";
+import { readCookie } from "../gate/cookie-header.js";
 import { randomToken } from "../keys/signer.js";
 import type { AuditNote, Auditor, AuditType } from "../model/audit.js";
 import type { Call } from "../model/call.js";
@@ -13,7 +14,7 @@ import { revokeSubject } from "../stores/revocation-order.js";
 import { audiencesOf } from "./audience.js";
 import { claimsJson, readClaimsJson, tenantIn } from "./claims.js";
 import type { SessionCookies } from "./cookies.js";
-import { addLinks, hasLink, keepLinks, linkedSubjects, type Origin, originOf } from "./links.js";
+import { addLinks, browserLink, keepLinks, linkedSessions, type Origin, originOf } from "./links.js";
 import type { SessionSettings, SessionUser } from "./options.js";
 import { type Exchange, millisOf, readRecord } from "./record.js";
 import { nextStep, revocationTtlOf } from "./step.js";
@@ -90,19 +91,32 @@ export class Families {
     if (isEnded) return;
     // Each sign-in of a browser began a session, and only the last one's cookies are left.
     const browser = originOf(session.id)?.browser;
-    const others = browser ? (await this.linked(browser)).filter(({ id }) => id !== session.id) : [];
-    const ids = [...(all ? [] : [session]), ...others].map(({ id }) => id);
-    if (ids.length > 0) await this.end(ids);
-    if (all) await this.endAll(session.subject);
-    for (const ended of [all ? { ...session, id: undefined } : session, ...others]) this.note("logout", ended, call);
+    const finding = browser ? linkedSessions(this, browser) : Promise.resolve([]);
+    await finding.catch(() => {});
+    await (all ? this.endAll(session.subject) : this.end([session.id]));
+    this.note("logout", all ? { ...session, id: undefined } : session, call);
+    const found = await finding;
+    const others = found.filter(({ id }) => id !== session.id);
+    // A session that was over has no say in those that came after it.
+    if (others.length < found.length) await this.logoutEach(others, call);
   }
 
-  /** The live sessions that have a link. */
-  async linked(link: string): Promise<{ subject: string; id: string }[]> {
-    const lists = (await linkedSubjects(this.settings, link)).map(async (subject) =>
-      (await this.list(subject)).flatMap(({ id }) => (hasLink(id, link) ? { subject, id } : [])),
-    );
-    return (await Promise.all(lists)).flat();
+  /** Ends the sessions of the browser whose `Cookie` header this is. It gives the values that clear its id. */
+  async logoutBrowser(header: string | undefined, call: Call): Promise<string[]> {
+    const { cookies, issuer } = this.settings;
+    const id = cookies && readCookie(header, cookies.browserName);
+    if (!id) return [];
+    await this.logoutEach(await linkedSessions(this, browserLink(issuer, id)), call);
+    return [cookies.write(cookies.browserName, "", 0)];
+  }
+
+  async logoutEach(
+    sessions: { subject: string; id: string }[],
+    call: Call | undefined,
+    provider?: string,
+  ): Promise<void> {
+    if (sessions.length > 0) await this.end(sessions.map(({ id }) => id));
+    for (const session of sessions) this.note("logout", { ...session, provider }, call);
   }
 
   async end(ids: readonly string[], forReuse = false): Promise<void> {

@@ -24,6 +24,8 @@ const MAX_SUBJECTS = 16;
 
 export const toLink = (...parts: string[]): string => storeKey("link", ...parts).slice(0, LINK_LENGTH);
 
+export const browserLink = (issuer: string, browserId: string): string => toLink(issuer, "browser", browserId);
+
 const read = (text: string | undefined) =>
   text === undefined
     ? []
@@ -41,12 +43,16 @@ export function originOf(sessionId: string): Origin | undefined {
   return provider && browser ? { provider, browser, names } : undefined;
 }
 
-export function hasLink(sessionId: string, link: string): boolean {
-  return partsOf(sessionId).some((part) => part.startsWith(link));
-}
-
-export async function linkedSubjects({ store }: SessionSettings, link: string): Promise<string[]> {
-  return read(await store.records.get(COLLECTION, link)).map(([subject]) => subject);
+/** The live sessions that have a link. */
+export async function linkedSessions(
+  families: { readonly settings: SessionSettings; list(subject: string): Promise<{ id: string }[]> },
+  link: string,
+): Promise<{ subject: string; id: string }[]> {
+  const hasLink = (id: string) => partsOf(id).some((part) => part.startsWith(link));
+  const lists = read(await families.settings.store.records.get(COLLECTION, link)).map(async ([subject]) =>
+    (await families.list(subject)).flatMap(({ id }) => (hasLink(id) ? { subject, id } : [])),
+  );
+  return (await Promise.all(lists)).flat();
 }
 
 /** Files a subject under the links of a session to come. It gives what stands in that id before its audiences. */

@@ -73,7 +73,10 @@ it("signs in again after a revocation, and shows a page for anyone without a use
   await site.sessions.revokeAll("ada");
   expect((await browser.send(`${site.url}/pages/a`)).location).toContain(site.provider.issuer);
   expect((await browser.go(`${site.url}/`)).text).toBe("nobody at /");
-  expect(Object.keys(browser.cookies(site.url))).toEqual([expect.stringContaining("login")]);
+  expect(Object.keys(browser.cookies(site.url))).toEqual([
+    expect.stringContaining("login"),
+    "__Host-sallyport-browser",
+  ]);
 });
 
 it("keeps the cookies, and says unavailable, when a renewal cannot be decided", async () => {

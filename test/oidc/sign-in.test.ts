@@ -176,6 +176,15 @@ describe("a callback", () => {
     expect((await browser.go(answer)).text).toBe("ada at /pages/a");
   });
 
+  it("does not show the provider its code again after the keys could not be fetched", async () => {
+    const fetch = (url, init) =>
+      url.endsWith("/jwks") ? Promise.reject(new Error("down")) : globalThis.fetch(url, init);
+    const { url, browser, provider } = await startSite({ login: { fetch } });
+    const refused = await browser.go(`${url}/auth/login`);
+    await browser.go(refused.url);
+    expect([refused.reason, exchanges(provider)]).toEqual(["KEYS_UNAVAILABLE", 1]);
+  });
+
   it("offers another account to a user who is refused, and logs each sort of failure", async () => {
     const { url, browser, logger } = await startSite({
       login: { user: () => undefined, parameters: { prompt: "consent" } },
@@ -252,6 +261,7 @@ describe("a callback", () => {
   it.each([
     ["/public", "nobody at /public?error=LOGIN_FAILED&return_to="],
     ["/auth/login", "LOGIN_FAILED"],
+    ["/auth/login-page", "NO_RULE"],
   ])("that fails goes to the sign-in page %s, and stops there", async (signInPage, text) => {
     const { url, browser } = await startSite({ login: { signInPage, user: () => undefined } });
     expect((await browser.go(`${url}/auth/login`)).text).toContain(text);

@@ -1,11 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { decodeJwt } from "jose";
 import { AuthError, generateKey, jwt } from "sallyport";
+import { authRoutes } from "sallyport/connect";
 import { oidcLogin } from "sallyport/oidc";
 import { describe, expect, it } from "vitest";
 import { bearer, key, latch, outcome, seconds, testGate, verdict } from "../support/issuer.js";
 import { rawRequest, serveHttp } from "../support/sockets.js";
 import { describeStores } from "../support/stores.js";
+import { serveConnect } from "../support/transports.js";
 import { FORM, newBrowser } from "./browser.js";
 import { clientId, startProvider } from "./provider.js";
 import { postLogoutToken, signedIn, startNode, startSite, tampering, verdictFor } from "./site.js";
@@ -72,6 +74,65 @@ describe("a logout", () => {
       expect(await verdictFor(other, site)).toBe("ok");
     },
   );
+
+  it.each([
+    ["has ended", (site) => site.sessions.revokeAll("bob")],
+    ["has lost its cookies", (site, browser) => browser.forget(site.url, /access|refresh/)],
+  ])("ends a browser's earlier session when its latest %s", async (_name, spoil) => {
+    const site = await startSite({ login: { user: () => ({ subject: users.pop() }) } });
+    const users = ["bob", "ada", "bob", "ada"];
+    const routes = authRoutes(site.gate, { sessions: site.sessions });
+    const service = await serveConnect(site.gate, routes, "1.1");
+    const byService = (browser) =>
+      browser.send(`${service}/sallyport.v1.AuthService/Logout`, {
+        method: "POST",
+        headers: { "content-type": "application/json" },
+        body: "{}",
+      });
+    for (const leave of [logout, byService]) {
+      const browser = await signedIn(site);
+      await browser.go(`${site.url}/auth/login`);
+      await spoil(site, browser);
+      await leave(browser, site);
+      expect(await site.sessions.list("ada")).toEqual([]);
+      expect(Object.keys(browser.cookies(site.url)).filter((name) => /sallyport-(?!login)/.test(name))).toEqual([]);
+    }
+  });
+
+  it("by the token of a session that is long over ends no later one", async () => {
+    const site = await startSite();
+    const browser = await signedIn(site);
+    const old = browser.cookies(site.url)[REFRESH];
+    await site.sessions.revoke(old);
+    await browser.go(`${site.url}/auth/login`);
+    // As when the revocation has lapsed.
+    site.store.revocations.has = async () => false;
+    await logout(newBrowser(), site, { cookie: `${REFRESH}=${old}` });
+    expect(await verdictFor(browser, site)).toBe("ok");
+  });
+
+  it("ends its own session when the others cannot be found, and those at the second try", async () => {
+    const site = await startSite();
+    const browser = await signedIn(site);
+    await browser.go(`${site.url}/auth/login`);
+    const { list } = site.store.sessions;
+    site.store.sessions.list = () => Promise.reject(new AuthError("STORE_UNAVAILABLE"));
+    expect([(await logout(browser, site)).status, await verdictFor(browser, site)]).toEqual([503, "TOKEN_REVOKED"]);
+    site.store.sessions.list = list;
+    expect([(await logout(browser, site)).status, await site.sessions.list("ada")]).toEqual([303, []]);
+  });
+
+  it("is not undone by a callback that another tab has under way", async () => {
+    const [entered, held] = [latch(), latch()];
+    const site = await startSite({
+      login: { user: () => entered.open() ?? held.opened.then(() => ({ subject: "ada" })) },
+    });
+    const landing = site.browser.go(`${site.url}/pages/a`);
+    await entered.opened;
+    await logout(site.browser, site);
+    held.open();
+    expect([(await landing).reason, await site.sessions.list("ada")]).toEqual(["LOGIN_FAILED", []]);
+  });
 
   it("still has its hint once the key that first sealed it is dropped", async () => {
     const [site, next] = [await startSite(), generateKey().privateKey];
@@ -249,6 +310,13 @@ describe("back-channel logout", () => {
       "TOKEN_REVOKED",
       1,
     ]);
+  });
+
+  it("that follows every sign-in makes no loop", async () => {
+    const user = async ({ sub }) =>
+      (await postLogoutToken(site, site.provider.logoutToken({ sub }))) && { subject: sub };
+    const site = await startSite({ login: { user } });
+    expect((await site.browser.go(`${site.url}/pages/a`)).reason).toBe("LOGIN_FAILED");
   });
 
   it("takes one token for each of two clients", async () => {

@@ -94,13 +94,19 @@ export function authRoutes(gate: Gate, options: AuthRoutesOptions): Routes {
         const bearer = sources.find(call.request);
         // A token that was sent on purpose names the session, and leaves the cookies of another one alone.
         const explicit = refreshToken || (bearer?.source.ambient === false ? bearer.credential : undefined);
-        const clear = () => setCookies(context, explicit ? undefined : cookies?.clear());
-        await families.logout(explicit ?? cookie ?? bearer?.credential ?? "", all, call).catch((error) => {
+        async function clear(): Promise<void> {
+          if (explicit || !cookies) return;
+          setCookies(context, [
+            ...(await families.logoutBrowser(call.request.header("cookie"), call)),
+            ...cookies.clear(),
+          ]);
+        }
+        await families.logout(explicit ?? cookie ?? bearer?.credential ?? "", all, call).catch(async (error) => {
           // Cookies that no key verifies could otherwise never be got rid of.
-          if (!all && error.code === "unauthenticated") clear();
+          if (!all && error.code === "unauthenticated") await clear();
           throw error;
         });
-        clear();
+        await clear();
         return {};
       }),
       listSessions: handler(async (_request, call) => {
