@@ -14,6 +14,7 @@ const alias = Object.entries<string[]>(paths).map(([name, [target = ""]]) => ({
 const SLOW = [
   "test/**/*.slow.test.ts",
   "test/{browser,example,interop,package}/*.test.ts",
+  "test/gateway/{command,proxies}.test.ts",
   "test/{propagation/chain,sessions/redis,server/limits,server/shutdown}.test.ts",
   "test/stores/{postgres,postgres-failover,postgres-standby,redis-cluster,redis-eviction}.test.ts",
 ];

@@ -25,19 +25,21 @@ const MAY_IMPORT = {
   oidc: [...ABOVE_TRANSPORTS, "transports/http/", "transports/node-request.js"],
   client: ["gen", "model/wire.js", "options"],
   server: ANYTHING,
+  gateway: ANYTHING,
   cli: ANYTHING,
   testing: ANYTHING,
 };
 
 /** Optional peers may be loaded only here. Types may be imported anywhere. */
 const PEERS = {
-  "@grpc/": ["transports/grpc", "server"],
-  "@connectrpc/": ["transports/connect", "client", "server"],
+  "@grpc/": ["transports/grpc", "server", "gateway"],
+  "@connectrpc/": ["transports/connect", "client", "server", "gateway"],
   "@opentelemetry/": [],
   fastify: [],
-  ioredis: [],
+  ioredis: ["gateway/config/stores.ts"],
   "openid-client": ["oidc/provider.ts"],
-  pg: [],
+  pg: ["gateway/config/stores.ts"],
+  yaml: ["gateway/config"],
   pino: ["server"],
 };
 

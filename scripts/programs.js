@@ -16,6 +16,10 @@ export const PROGRAMS = {
     commands: ["chromium", "chromium-browser", "google-chrome"],
     packages: ["chromium", "fonts-dejavu-core"],
   },
+  nginx: { commands: ["nginx"], folders: () => ["/usr/sbin"], probe: ["-v"], packages: ["nginx-light"] },
+  caddy: { commands: ["caddy"], probe: ["version"], packages: ["caddy"] },
+  // Debian has no package of it, so its tests run only where it is on PATH.
+  traefik: { commands: ["traefik"], probe: ["version"], packages: [] },
   openssl: { commands: ["openssl"], probe: ["version"], packages: ["openssl"] },
   python: {
     commands: ["python3"],

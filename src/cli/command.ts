@@ -15,6 +15,8 @@ export interface Option {
 export interface Result {
   readonly exit: number;
   readonly lines: readonly string[];
+  /** For standard error. */
+  readonly problem?: string;
   readonly json: object;
 }
 

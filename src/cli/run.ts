@@ -1,6 +1,7 @@
 import { createRequire } from "node:module";
 import { describeError } from "../model/errors.js";
 import { Arguments, columns, EXIT, helpOf, type Result } from "./command.js";
+import { gateway } from "./gateway.js";
 import { Input, type Stdin } from "./input.js";
 import { keygen } from "./keygen.js";
 import { rules } from "./rules.js";
@@ -15,7 +16,7 @@ export interface Streams {
   readonly stderr: { write(text: string): unknown };
 }
 
-const COMMANDS = [keygen, tokenSign, tokenInspect, rules];
+const COMMANDS = [keygen, tokenSign, tokenInspect, rules, gateway];
 
 const OVERVIEW = [
   "Usage: sallyport COMMAND [options]",
@@ -29,7 +30,7 @@ const OVERVIEW = [
   "  0  done",
   "  1  the token would be refused, or a rule is missing or wrong",
   "  2  a mistake in the arguments or in a file",
-  "  3  the issuer's keys cannot be reached, so there is no verdict",
+  "  3  the issuer's keys cannot be reached, so there is no verdict; or the gateway cannot start",
   "  4  a fault in sallyport",
 ];
 
@@ -53,8 +54,9 @@ export async function run(args: string[], streams: Streams): Promise<number> {
   const asJson = args.includes("--json");
   const print = (to: Streams["stdout"], lines: readonly string[]) => to.write(`${lines.map(printable).join("\n")}\n`);
   try {
-    const { exit, lines, json } = await dispatch(args, streams.stdin);
-    print(streams.stdout, asJson ? jsonLines(json) : lines);
+    const { exit, lines, problem, json } = await dispatch(args, streams.stdin);
+    if (asJson || lines.length > 0) print(streams.stdout, asJson ? jsonLines(json) : lines);
+    if (problem && !asJson) print(streams.stderr, [`sallyport: ${problem}`]);
     return exit;
   } catch (error) {
     const message = describeError(error);

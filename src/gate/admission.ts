@@ -10,7 +10,7 @@ import { clientAddress } from "./client-address.js";
 import type { Lookup } from "./credential-cache.js";
 import { refuseCrossOrigin } from "./csrf.js";
 import { type Entry, expiresAt, isOutdatedByEveryone } from "./entry.js";
-import type { Admitted, Outcome } from "./open-stream.js";
+import { type Admitted, followRule, type Outcome } from "./open-stream.js";
 import type { Pipeline } from "./pipeline.js";
 import type { Decision } from "./reporter.js";
 
@@ -20,7 +20,7 @@ import type { Decision } from "./reporter.js";
  */
 export class Admission implements Call {
   readonly request: Inbound;
-  readonly route: Route | undefined;
+  route: Route | undefined;
   entry: Entry | undefined;
   /** It follows changes to the caller's data for as long as the call lasts. */
   caller: Caller | undefined;
@@ -148,7 +148,8 @@ export class Admission implements Call {
 
   /** Calls `end`, once, if the stream must stop. Returns what to call when it has closed. */
   watch(end: (refusal: AuthError) => void): () => void {
-    if (!this.caller) return () => {};
+    const refusal = followRule(this, this.#gate.rulebook);
+    if (!this.caller) return this.#gate.streams.addAnonymous(this, end, refusal);
     // Before it counts as a stream, which may be let outlive its credential.
     if (!this.isDownload) this.checkStillValid(true);
     this.#isStream = true;

@@ -20,7 +20,7 @@ const LOOKUPS_AT_ONCE = 32;
 /** The parts of one gate, wired together. Adapters work with this; users see only `Gate`. */
 export class Core implements Pipeline {
   readonly settings: Settings;
-  readonly rulebook: Rulebook;
+  rulebook: Rulebook;
   readonly sources: Sources;
   readonly versions: Versions;
   readonly lookups: ConcurrencyLimit;

@@ -4,7 +4,7 @@ import type { Caller } from "../model/caller.js";
 import { andThen, type MaybePromise } from "../model/deadline.js";
 import { AuthError } from "../model/errors.js";
 import type { Clause } from "../policy/clause.js";
-import type { Route } from "../policy/rulebook.js";
+import type { Route, Rulebook } from "../policy/rulebook.js";
 import type { Entry } from "./entry.js";
 import type { Settings } from "./options.js";
 import { type Change, type Name, nameIn, type Versions } from "./versions.js";
@@ -22,6 +22,24 @@ export interface Admitted {
   isStale(): boolean;
   decideAgain(): Outcome;
   refuse(error: unknown): AuthError;
+}
+
+/** A stream with or without a caller. */
+export interface Routed extends Pick<Admitted, "refuse"> {
+  readonly caller: Caller | undefined;
+  route: Route | undefined;
+}
+
+/** Puts a stream whose rule was replaced under the new one. If that needs what nobody has kept, its client must call again. */
+export function followRule(call: Routed, rulebook: Rulebook): AuthError | undefined {
+  const { route, caller } = call;
+  if (!route?.isRetired) return undefined;
+  const next = rulebook.isDescribed(route.name) ? rulebook.method(route.name) : undefined;
+  if (!next) return call.refuse(new AuthError("NO_RULE"));
+  const isUnknown = caller ? next.onMessage.length > 0 && route.onMessage.length === 0 : !next.anonymous;
+  if (isUnknown) return call.refuse(new AuthError("RULE_CHANGED"));
+  call.route = next;
+  return undefined;
 }
 
 const ROLE_CLAUSES: readonly Clause["name"][] = ["anyRole", "permissions", "anyPermission"];

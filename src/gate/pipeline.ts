@@ -1,3 +1,4 @@
+import type { Rulebook } from "../policy/rulebook.js";
 import type { ConcurrencyLimit } from "./concurrency-limit.js";
 import type { CredentialCache } from "./credential-cache.js";
 import type { EnrichmentCache } from "./enrichment-cache.js";
@@ -12,6 +13,7 @@ import type { Versions } from "./versions.js";
 export interface Pipeline {
   readonly closed: boolean;
   readonly settings: Settings;
+  readonly rulebook: Rulebook;
   readonly sources: Sources;
   readonly lookups: ConcurrencyLimit;
   readonly credentials: CredentialCache;

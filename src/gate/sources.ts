@@ -13,6 +13,7 @@ export interface Source {
   readonly ambient: boolean;
   /** Set where a value in this header is a credential even if no source can read it. */
   readonly header?: string;
+  readonly cookie?: string;
   /** In lower case. */
   readonly scheme?: string;
   readonly authenticators: Authenticator[];
@@ -29,7 +30,12 @@ function toSource(name: string, from: CredentialSource): Omit<Source, "authentic
   if (typeof from === "object" && from !== null && Object.keys(from).length === 1) {
     if ("cookie" in from) {
       const cookie = parseFieldName(`${name}.cookie`, from.cookie);
-      return { id: `cookie ${cookie}`, ambient: true, read: (request) => readCookie(request.header("cookie"), cookie) };
+      return {
+        id: `cookie ${cookie}`,
+        ambient: true,
+        cookie,
+        read: (request) => readCookie(request.header("cookie"), cookie),
+      };
     }
     if ("query" in from) {
       const query = parseText(`${name}.query`, from.query);
@@ -100,6 +106,11 @@ export class Sources {
     this.#explicit = sources.filter((source) => !source.ambient);
     this.#ambient = sources.filter((source) => source.ambient);
     this.#headers = [...new Set(sources.flatMap((source) => source.header ?? []))];
+  }
+
+  /** The headers and the cookies that credentials arrive in. */
+  get places(): { headers: string[]; cookies: string[] } {
+    return { headers: [...this.#headers], cookies: this.#ambient.flatMap(({ cookie }) => cookie ?? []) };
   }
 
   get readsCertificates(): boolean {

@@ -2,8 +2,9 @@ import { detached } from "../model/call.js";
 import { andThen } from "../model/deadline.js";
 import type { AuthError } from "../model/errors.js";
 import type { Revocation } from "../model/store.js";
+import type { Rulebook } from "../policy/rulebook.js";
 import { type ConcurrencyLimit, concurrencyLimit } from "./concurrency-limit.js";
-import { type Admitted, OpenStream, type Outcome } from "./open-stream.js";
+import { type Admitted, followRule, OpenStream, type Outcome, type Routed } from "./open-stream.js";
 import type { Settings } from "./options.js";
 import { revocationKeysOf } from "./revocable.js";
 import { type Name, namesOf, type Versions } from "./versions.js";
@@ -29,6 +30,8 @@ export class OpenStreams {
   readonly #settings: Settings;
   readonly #versions: Versions;
   readonly #watches = new Map<Admitted, Watch>();
+  /** Only a new rule can end these. */
+  readonly #anonymous = new Map<Routed, Watch["end"]>();
   readonly #byKey = new Map<string, Set<Watch>>();
   readonly #reviews: ConcurrencyLimit;
   /** Apart from those, which are in no hurry, and from new calls, which they would crowd out. */
@@ -61,6 +64,22 @@ export class OpenStreams {
     const outcome = call.isStale() ? this.confirm(call) : call.checkStillValid(true);
     if (outcome) Promise.resolve(outcome).then((refusal) => this.#end(watch, refusal));
     return () => this.#remove(watch);
+  }
+
+  /** The same for a stream without a caller, which `refusal` ends. */
+  addAnonymous(call: Routed, end: Watch["end"], refusal: AuthError | undefined): () => void {
+    this.#anonymous.set(call, end);
+    if (refusal) queueMicrotask(() => this.#anonymous.delete(call) && end(refusal));
+    return () => void this.#anonymous.delete(call);
+  }
+
+  /** `rolesChanged` must follow, to apply the new rules. */
+  rulesChanged(rulebook: Rulebook): void {
+    for (const [call, watch] of this.#watches) this.#end(watch, followRule(call, rulebook));
+    for (const [call, end] of this.#anonymous) {
+      const refusal = followRule(call, rulebook);
+      if (refusal && this.#anonymous.delete(call)) end(refusal);
+    }
   }
 
   /** Decides on a stale call again before its handler gets something. It need not be an open stream. */

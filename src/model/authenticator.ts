@@ -127,5 +127,8 @@ export interface Renewal {
  */
 export const verifiesOnce: WeakMap<Authenticator["verify"], Renewal> = new WeakMap();
 
+/** The cookies that belong with one of our `verify` functions, beside the one that it reads. */
+export const companionCookies: WeakMap<Authenticator["verify"], readonly string[]> = new WeakMap();
+
 /** The other names of the issuer whose tokens one of our `verify` functions checks. */
 export const issuerAliases: WeakMap<Authenticator["verify"], readonly string[]> = new WeakMap();

@@ -57,6 +57,8 @@ const REASONS = {
   REVOCATIONS_UNAVAILABLE: ["unavailable", "revocations are not up to date"],
   CALLBACK_TIMEOUT: ["unavailable", "the decision took too long"],
   CALLER_CHANGED: ["unavailable", "the caller has changed; call again"],
+  RULE_CHANGED: ["unavailable", "the rule has changed; call again"],
+  UPSTREAM_UNAVAILABLE: ["unavailable", "the service cannot be reached"],
   GATE_CLOSED: ["unavailable", "the server is shutting down"],
   ENRICHMENT_FAILED: ["internal", "the caller could not be looked up"],
   CALLBACK_FAILED: ["internal", "the decision failed"],

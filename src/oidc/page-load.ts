@@ -5,7 +5,7 @@ import type { Presented } from "../gate/sources.js";
 import type { AuthError, Reason } from "../model/errors.js";
 import type { Route } from "../policy/rulebook.js";
 import type { Answer } from "../transports/http/answer.js";
-import { sendToProvider } from "./sign-in.js";
+import { renew, sendToProvider } from "./sign-in.js";
 import { returnPage, type Site } from "./site.js";
 import { redirect, type Visit, withQuery } from "./visit.js";
 
@@ -38,22 +38,15 @@ async function cookiesToReplace({ cookies }: Site, { core, call: { request } }: 
 
 /** What to answer in the page's place, if anything. */
 export async function pageLoad(site: Site, visit: Visit, route: Route): Promise<Answer | undefined> {
-  const { cookies, families, signInPage } = site;
+  const { cookies, signInPage } = site;
   const held = await cookiesToReplace(site, visit);
   if (!held) return undefined;
   // Relative, since the cookies may be those of another host than `baseUrl`'s. No rule fits a path that starts with `//`.
   const page = new URL(visit.target, site.origin);
   const loadAgain = redirect(`/${page.pathname.replace(/^\/+/, "")}${page.search}`);
 
-  if (held.refresh) {
-    try {
-      // In an answer of their own. The page's may be cached, or slow enough to lose the only copy of the next token.
-      visit.setCookies.push(...cookies.set(await families.refresh(held.refresh, visit.call, cookies)));
-      return loadAgain;
-    } catch (error) {
-      if ((error as AuthError).code !== "unauthenticated") throw error;
-    }
-  }
+  // In an answer of their own. The page's may be cached, or slow enough to lose the only copy of the next token.
+  if (held.refresh && (await renew(site, visit))) return loadAgain;
   if (route.anonymous) {
     if (held.access) visit.setCookies.push(...cookies.clear());
     return held.access && loadAgain;

@@ -1,4 +1,5 @@
 // `GET /auth/login` and `GET /auth/callback`.
+import { readCookie } from "../gate/cookie-header.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, asAuthError, describeError } from "../model/errors.js";
 import { redact } from "../model/redact.js";
@@ -51,7 +52,22 @@ export async function login(site: Site, visit: Visit): Promise<Answer> {
   // A script or an image cannot finish a sign-in.
   if (isNavigation(call.request) === false) return refusalPage(visit, new AuthError("CREDENTIAL_MISSING"));
   const prompt = ["login", "select_account"].find((one) => one === query.get("prompt"));
-  return sendToProvider(site, visit, { returnTo: returnPage(site, visit, query.get("return_to") || "/"), prompt });
+  const returnTo = returnPage(site, visit, query.get("return_to") || "/");
+  // A proxy's auth service sends page loads here, since it cannot set cookies itself.
+  if (query.has("renew") && !prompt && (await renew(site, visit))) return redirect(returnTo);
+  return sendToProvider(site, visit, { returnTo, prompt });
+}
+
+/** Exchanges the refresh cookie, if there is a good one. */
+export async function renew({ families, cookies }: Site, { call, setCookies }: Visit): Promise<boolean> {
+  const token = readCookie(call.request.header("cookie"), cookies.refreshName);
+  try {
+    if (token) setCookies.push(...cookies.set(await families.refresh(token, call, cookies)));
+    return token !== undefined;
+  } catch (error) {
+    if ((error as AuthError).code === "unauthenticated") return false;
+    throw error;
+  }
 }
 
 /** What a callback has found out so far. */

@@ -1,6 +1,7 @@
 import {
   createFileRegistry,
   createRegistry,
+  type DescFile,
   type DescService,
   fromBinary,
   fromJson,
@@ -27,14 +28,18 @@ function parse(bytes: Buffer): FileDescriptorSet {
   return fromJson(FileDescriptorSetSchema, json, { registry, ignoreUnknownFields: true });
 }
 
-/** The services in what `buf build` or `protoc --include_imports` wrote, in binary or as JSON. */
 export function readServices(bytes: Buffer): DescService[] {
+  return readFiles(bytes).flatMap((file) => file.services);
+}
+
+/** The files in what `buf build` or `protoc --include_imports` wrote, in binary or as JSON. */
+export function readFiles(bytes: Buffer): DescFile[] {
   try {
     const set = parse(bytes);
     const names = new Set(set.file.map(({ name }) => name));
     const missing = set.file.flatMap(({ dependency }) => dependency).find((name) => !names.has(name));
     if (missing) throw new TypeError(`it lacks the import ${missing}`);
-    return [...createFileRegistry(set).files].flatMap((file) => file.services);
+    return [...createFileRegistry(set).files];
   } catch (error) {
     const advice = "Write one, with its imports, by buf build -o FILE.binpb or -o FILE.json";
     throw new TypeError(`cannot read ${DESCRIPTOR_SET}: ${(error as Error).message}. ${advice}`);

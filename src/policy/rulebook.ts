@@ -27,6 +27,8 @@ export interface Route extends CompiledRule {
   /** The method's path, or the HTTP route as it was written. */
   readonly name: string;
   readonly source: string;
+  /** Set once another rulebook has taken the place of its own. */
+  isRetired?: boolean;
 }
 
 /** A method's own rule, or else its service's default. */
@@ -83,6 +85,9 @@ export class Rulebook {
   readonly #globs = new Map<string, unknown>();
   readonly #methods = new Map<string, Route>();
   readonly #http: PathRouter<Route>;
+  readonly #httpRoutes: Route[] = [];
+  /** In lower case. */
+  readonly #services = new Set<string>();
   readonly allowsEncodedSlashes: boolean;
 
   constructor(context: PolicyContext, rules: readonly [string, unknown][], allowEncodedSlashes = false) {
@@ -96,6 +101,7 @@ export class Rulebook {
       }
       const { rule } = compileRule(init, context, anyShape);
       (key.includes("*") ? this.#globs : this.#exact).set(key, rule);
+      this.#services.add(serviceOf(key).toLowerCase());
     });
   }
 
@@ -139,6 +145,7 @@ export class Rulebook {
         const declaration = this.#declarationFor(path, method.declared);
         if (!declaration) throw new TypeError(`it has no rule${method.hint ?? ""}`);
         this.#methods.set(path, this.#compile(path, declaration, method.shape));
+        this.#services.add(serviceOf(path).toLowerCase());
       },
     );
   }
@@ -146,6 +153,26 @@ export class Rulebook {
   /** Whether any rule in code speaks of a method, even if two of them conflict. */
   covers(path: string): boolean {
     return this.#exact.has(path) || [...this.#globs.keys()].some((glob) => matches(glob, path));
+  }
+
+  /** Whether a rule names a service, in any letter case. A glob counts only for a name with a package. */
+  knowsService(name: string): boolean {
+    const service = `/${name.toLowerCase()}`;
+    const fits = (glob: string) => matches((serviceOf(glob) || glob).toLowerCase(), service);
+    return this.#services.has(service) || (name.includes(".") && [...this.#globs.keys()].some(fits));
+  }
+
+  /** The described methods, the rules in code that are for none of them, and the HTTP routes. */
+  list(): Route[] {
+    const used = new Set([...this.#methods.values()].map(({ source }) => source));
+    const inCode = [...this.#exact, ...this.#globs].map(([key, init]) =>
+      this.#compile(key, { init, source: `rules["${key}"]` }, anyShape),
+    );
+    return [...this.#methods.values(), ...inCode.filter(({ source }) => !used.has(source)), ...this.#httpRoutes];
+  }
+
+  retire(): void {
+    for (const route of this.#methods.values()) route.isRetired = true;
   }
 
   /** Whether a transport has said what a method's request looks like. */
@@ -170,7 +197,9 @@ export class Rulebook {
   }
 
   #addHttp(key: string, declaration: Declaration): void {
-    this.#http.add(key, this.#compile(key, declaration, parameterShape(parameterNames(key))));
+    const route = this.#compile(key, declaration, parameterShape(parameterNames(key)));
+    this.#http.add(key, route);
+    this.#httpRoutes.push(route);
   }
 
   #compile(name: string, { init, source }: Declaration, shape: RequestShape): Route {

@@ -8,11 +8,11 @@ import { protect } from "../transports/connect/protect.js";
 import { grpcInterceptor } from "../transports/grpc/interceptor.js";
 import type { NodeRequest } from "../transports/node-request.js";
 import { type Routes, routerOver } from "../transports/router.js";
-import { createHealth, type Health, type HealthCheck } from "./health/health.js";
+import { answerFor, createHealth, type Health, type HealthCheck } from "./health/health.js";
 import { pathOfRequest } from "./http/respond.js";
 import { flattenRoutes, type HttpRoute, rawRoute } from "./http/route.js";
 import { httpRouter } from "./http/router.js";
-import { createStack } from "./layers/stack.js";
+import { createStack, type Stack } from "./layers/stack.js";
 import type { ServeOptions, ServeSettings } from "./options.js";
 import { grpcProtocols } from "./ports/grpc.js";
 import { InFlightList } from "./ports/in-flight.js";
@@ -26,6 +26,8 @@ export interface Assembly {
   readonly grpc: Port | undefined;
   readonly health: Health | undefined;
   readonly inFlight: InFlightList;
+  /** Serves other routes from now on, under the gate's present rulebook. If it throws, nothing has changed. */
+  replace(routes: Routes): void;
 }
 
 const HEALTH_ROUTE = "GET /health";
@@ -91,16 +93,15 @@ function join(...all: (Routes | undefined)[]): Routes {
   };
 }
 
-export function assemble(options: ServeOptions, settings: ServeSettings): Assembly {
+/** What the two ports serve. The gate has every rule once the HTTP port has taken its part. */
+function sitesOf(
+  options: ServeOptions,
+  settings: ServeSettings,
+  { replay, services }: ReturnType<typeof collect>,
+  { health, stack }: { health: Health | undefined; stack: Stack },
+) {
   const { gate, statuses, translate } = options;
-  const { replay, services } = collect(parseFunction("routes", options.routes ?? (() => {})));
-  const health = healthOf(
-    options,
-    settings,
-    services.map(({ typeName }) => typeName),
-  );
   const reflection = reflectionOf(options, health ? [...services, HealthService] : services);
-
   const http = flattenRoutes("http", options.http ?? []);
   if (health) http.push(healthRoute(gate, http, health));
   const router = httpRouter(gate, http, { statuses, translate, maxMessageBytes: settings.maxMessageBytes });
@@ -109,20 +110,42 @@ export function assemble(options: ServeOptions, settings: ServeSettings): Assemb
   const isRuled = HEALTH_PATHS.some((path) => coreOf(gate).rulebook.covers(path));
   const open = isRuled ? undefined : health?.routes;
   const guarded = join(replay, reflection, isRuled ? health?.routes : undefined);
-  const stack = createStack(settings.layers);
-  const inFlight = new InFlightList();
   const hasRoute = (request: NodeRequest) => {
     const found = coreOf(gate).rulebook.http(request.method ?? "", pathOfRequest(request));
     return typeof found === "object" && http.some(({ key }) => key === found.value.name);
   };
-  const site = { stack, router, hasRoute, middleware: settings.middleware, routes: join(protect(gate, guarded), open) };
-  const web = new Port(webProtocols(site, settings, inFlight), settings);
-  if (settings.grpcPort === undefined) return { web, grpc: undefined, health, inFlight };
+  return {
+    web: { stack, router, hasRoute, middleware: settings.middleware, routes: join(protect(gate, guarded), open) },
+    grpc() {
+      const inner = grpcInterceptor(gate, { services: [] });
+      const guard: ServerInterceptor = (method, call) =>
+        open && HEALTH_PATHS.includes(method.path) ? new ServerInterceptingCall(call) : inner(method, call);
+      return { routes: join(guarded, open), guard };
+    },
+  };
+}
 
-  // `protect` has given the gate every method's rule by now.
-  const guard = grpcInterceptor(gate, { services: [] });
-  const interceptor: ServerInterceptor = (method, call) =>
-    open && HEALTH_PATHS.includes(method.path) ? new ServerInterceptingCall(call) : guard(method, call);
-  const grpc = new Port(grpcProtocols(join(guarded, open), interceptor, stack, settings, inFlight), settings);
-  return { web, grpc, health, inFlight };
+const namesOf = (services: readonly DescService[]) => services.map(({ typeName }) => typeName);
+
+export function assemble(options: ServeOptions, settings: ServeSettings): Assembly {
+  const first = collect(parseFunction("routes", options.routes ?? (() => {})));
+  const health = healthOf(options, settings, namesOf(first.services));
+  const stack = createStack(settings.layers);
+  const inFlight = new InFlightList();
+  const sites = sitesOf(options, settings, first, { health, stack });
+  const web = webProtocols(sites.web, settings, inFlight);
+  const grpc = settings.grpcPort === undefined ? undefined : grpcProtocols(sites.grpc(), stack, settings, inFlight);
+  return {
+    web: new Port(web, settings),
+    grpc: grpc && new Port(grpc, settings),
+    health,
+    inFlight,
+    replace(routes) {
+      const collected = collect(routes);
+      const next = sitesOf(options, settings, collected, { health, stack });
+      web.replace(next.web);
+      grpc?.replace(next.grpc());
+      if (health) answerFor(health, namesOf(collected.services));
+    },
+  };
 }

@@ -36,8 +36,12 @@ export function isFault(code: number): boolean {
   return HTTP_STATUSES.get(codeName(code)) === 500;
 }
 
+/** The errors and trailers that an upstream sent. They are its answer, whatever their code. */
+export const relayed: WeakSet<object> = new WeakSet();
+
 /** Whether a throw is a handler's answer, as opposed to its failure. */
 export function isAnswer(error: unknown): boolean {
+  if (relayed.has(error as object)) return true;
   if (error instanceof AuthError) return error.code !== "internal";
   return error instanceof ConnectError && !isFault(error.code);
 }

@@ -31,7 +31,10 @@ const failure = (errorCode: Code, errorMessage: string): Answer => ({
 const NOT_FOUND = failure(Code.NotFound, "the server has nothing by that name");
 
 /** Files by name, each before its imports. */
-function withImports(files: readonly DescFile[], found = new Map<string, DescFile>()): Map<string, DescFile> {
+export function withImports(
+  files: readonly DescFile[],
+  found: Map<string, DescFile> = new Map(),
+): Map<string, DescFile> {
   for (const file of files) {
     if (!found.has(file.proto.name)) withImports(file.dependencies, found.set(file.proto.name, file));
   }

@@ -25,6 +25,13 @@ const SIGNALS = ["SIGTERM", "SIGINT"] as const;
  * them. If any step fails, what had started is stopped, and it rejects with an error that names the step.
  */
 export async function serve(options: ServeOptions): Promise<RunningServer> {
+  return (await startServer(options)).server;
+}
+
+/** `serve`, with a way to change its routes. */
+export async function startServer(
+  options: ServeOptions,
+): Promise<{ server: RunningServer; replace: Assembly["replace"] }> {
   const settings = parseServeSettings(options);
   const { gate } = options;
   const { logger, components } = settings;
@@ -79,7 +86,8 @@ export async function serve(options: ServeOptions): Promise<RunningServer> {
     const httpUrl = `${settings.tls ? "https" : "http"}://${web.address}`;
     if (settings.signals) for (const signal of SIGNALS) process.on(signal, onSignal);
     logger.info({ http: httpUrl, grpc: grpc?.address }, "listening");
-    return { httpPort: web.port, httpUrl, grpcPort: grpc?.port, grpcAddress: grpc?.address, stop };
+    const server = { httpPort: web.port, httpUrl, grpcPort: grpc?.port, grpcAddress: grpc?.address, stop };
+    return { server, replace: assembly.replace };
   } catch (error) {
     await stayingAlive(() => shutDown(0));
     throw error;

@@ -4,7 +4,7 @@ import { profiledJwt } from "../credentials/jwt.js";
 import { parseSecureUrl } from "../keys/fetch-json.js";
 import type { Jwks } from "../keys/signer.js";
 import { peek } from "../keys/verify.js";
-import { type Authenticator, BEARER } from "../model/authenticator.js";
+import { type Authenticator, BEARER, companionCookies } from "../model/authenticator.js";
 import { ambient } from "../model/call.js";
 import { parseText, toList } from "../options/parse.js";
 import { SESSION_MAPPING } from "./claims.js";
@@ -98,6 +98,7 @@ export function createSessions(options: SessionsOptions): Sessions {
       return { issuer, jwks_uri: url.href };
     },
   };
+  if (cookies) companionCookies.set(verifier.verify, [cookies.refreshName]);
   registry.set(sessions, families);
   return sessions;
 }

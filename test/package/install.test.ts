@@ -26,6 +26,9 @@ describe.each([
     writeFileSync(join(project, "probe.cjs"), probe);
     expect(await run(project, "node probe.cjs")).toBe("0\n");
     expect(await run(project, "node_modules/.bin/sallyport --help")).toContain("keygen");
+    await expect(run(project, "node_modules/.bin/sallyport gateway")).rejects.toThrow(
+      "npm install @grpc/grpc-js @connectrpc/connect @connectrpc/connect-node",
+    );
   });
 
   it("compiles a user's proto with buf, and guards a grpc-js server by its rules", async () => {
@@ -56,5 +59,17 @@ describe.each([
         "tsc --ignoreConfig --noEmit --strict --module nodenext --types node user.cts user.mts || true",
       ),
     ).toBe("");
+  });
+
+  it("checks a gateway's file, and names the store's driver that is missing", async () => {
+    const config = `identity: { name: a, keys: { file: a.pem } }\nextAuthz: { port: 0, audience: a }\n`;
+    const check = "node_modules/.bin/sallyport gateway --check";
+    writeFileSync(join(project, "sallyport.yaml"), config);
+    expect(await run(project, `node_modules/.bin/sallyport keygen --out a.pem && ${check}`)).toContain("is good");
+    writeFileSync(join(project, "sallyport.yaml"), `${config}store: { redis: "redis://127.0.0.1:1" }`);
+    await expect(run(project, check)).rejects.toThrow(
+      "sallyport.yaml:3: store.redis: redis needs more packages: npm install ioredis",
+    );
+    expect(await run(project, `node -p 'require("sallyport/gateway.schema.json").title'`)).toBe("sallyport gateway\n");
   });
 });

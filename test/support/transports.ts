@@ -10,10 +10,12 @@ import {
 } from "@connectrpc/connect-node";
 import { loadSync } from "@grpc/proto-loader";
 import express from "express";
-import { AuthError } from "sallyport";
+import { AuthError, trustedServices } from "sallyport";
 import { connectionValues, protect } from "sallyport/connect";
 import { addRoutes, grpcInterceptor, serviceDefinition } from "sallyport/grpc";
 import { callerOf, httpMiddleware, sendRefusal } from "sallyport/http";
+import { coreOf } from "../../src/gate/gate.js";
+import { doors, gatewayKey, serveGateway } from "../gateway/upstream.js";
 import { ProbeService } from "../gen/test/v1/probe_pb.js";
 import { testGate } from "./issuer.js";
 import { echo, probeHandlers, probeRoutes, probeState } from "./probe.js";
@@ -130,6 +132,25 @@ function httpTransport(name, build) {
     },
   };
 }
+
+/** The probe runs in an upstream, behind a gate of its own that trusts the gateway. */
+const onGateway = (door) => ({
+  ...rpcTransport(`the gateway, ${door.name}`, ALL_KINDS, async (gate, state) => {
+    const services = { gateway: { keys: gatewayKey.publicKey, forUsers: true } };
+    const behind = testGate({
+      authenticators: [trustedServices({ audience: "probe", services })],
+      rules: { "/test.v1.ProbeService/*": { optional: true } },
+      ambient: coreOf(gate).settings.ambient,
+    });
+    const register = (server) => server.addService(serviceDefinition(ProbeService), probeHandlers(state));
+    return door.open(
+      await serveGateway(gate, await serveGrpc([grpcInterceptor(behind, { services: [ProbeService] })], register)),
+    );
+  }),
+  hops: ["gateway"],
+});
+
+export const gatewayTransports = [doors[0], doors[3]].map(onGateway);
 
 const HALF_DUPLEX = ALL_KINDS.slice(0, 3);
 

@@ -138,8 +138,8 @@ export function createHealth(options: HealthOptions = {}): Health {
     return result && !stopping.signal.aborted ? result : UNREADY;
   }
 
-  const services = parseTexts("health: services", options.services);
-  return {
+  const names = { services: parseTexts("health: services", options.services), checks: [...checks.keys()] };
+  const health: Health = {
     report,
     async handler(_request, response) {
       const result = await report();
@@ -147,7 +147,16 @@ export function createHealth(options: HealthOptions = {}): Health {
       response.setHeader("cache-control", "no-store");
       sendJson(response, result.status === "DOWN" ? 503 : 200, result);
     },
-    routes: healthService(report, { services, checks: [...checks.keys()] }, stopping.signal),
+    routes: healthService(report, names, stopping.signal),
     unready: () => stopping.abort(),
   };
+  namesOf.set(health, names);
+  return health;
+}
+
+const namesOf = new WeakMap<Health, { services: readonly string[] }>();
+
+/** Changes the services that `grpc.health.v1` answers for. */
+export function answerFor(health: Health, services: readonly string[]): void {
+  Object.assign(namesOf.get(health) ?? {}, { services });
 }

@@ -27,22 +27,22 @@ export function healthService(
   stopping: AbortSignal,
 ): Routes {
   setMaxListeners(0, stopping);
-  const whole = new Set(["", Health.typeName, ...names.services]);
-  const known = new Set([...whole, ...names.checks]);
+  const whole = () => ["", Health.typeName, ...names.services];
+  const known = () => [...whole(), ...names.checks];
   const statusOf = (name: string, { status, components }: HealthReport) => {
-    if (!known.has(name)) return Serving.SERVICE_UNKNOWN;
-    const isServing = whole.has(name) ? status !== "DOWN" : components[name]?.status === "UP";
+    if (!known().includes(name)) return Serving.SERVICE_UNKNOWN;
+    const isServing = whole().includes(name) ? status !== "DOWN" : components[name]?.status === "UP";
     return isServing ? Serving.SERVING : Serving.NOT_SERVING;
   };
   return (router) =>
     router.service(Health, {
       async check({ service }) {
-        if (!known.has(service)) throw new ConnectError("no such service", Code.NotFound);
+        if (!known().includes(service)) throw new ConnectError("no such service", Code.NotFound);
         return { status: statusOf(service, await report()) };
       },
       async list() {
         const result = await report();
-        return { statuses: Object.fromEntries([...known].map((name) => [name, { status: statusOf(name, result) }])) };
+        return { statuses: Object.fromEntries(known().map((name) => [name, { status: statusOf(name, result) }])) };
       },
       async *watch({ service }, { signal }) {
         // Anyone may ask, and the name is held for as long as the stream.

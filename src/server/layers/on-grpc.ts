@@ -13,7 +13,7 @@ import { isRecord } from "../../options/parse.js";
 import { admissionOfCall, type Listener, type Status } from "../../transports/grpc/guarded-call.js";
 import { grpcStatus } from "../../transports/grpc/status.js";
 import { replaceMethods } from "../../transports/replace-methods.js";
-import { codeName, INTERNAL_MESSAGE, isAnswer, isFault, masked } from "../codes.js";
+import { codeName, INTERNAL_MESSAGE, isAnswer, isFault, masked, relayed } from "../codes.js";
 import { type Layer, Passage } from "./exchange.js";
 
 const reasonOf = ({ metadata }: Status) => metadata?.get(REASON_HEADER)[0]?.toString();
@@ -41,6 +41,7 @@ class LayerHeaders extends Metadata {
 /** grpc-js makes UNKNOWN of an error that a handler calls back with, and would send its message. */
 function recoverStatus(passage: Passage, result: Status): Status {
   if (!isFault(result.code) || passage.recovered || !passage.recovers || reasonOf(result)) return result;
+  if (relayed.has(result.metadata as object)) return result;
   passage.recover(result);
   if (passage.keepsMessages && result.code !== status.UNKNOWN) return result;
   return { code: result.code === status.DATA_LOSS ? result.code : status.INTERNAL, details: INTERNAL_MESSAGE };

@@ -1,20 +1,27 @@
 import { Server, ServerCredentials, type ServerInterceptor } from "@grpc/grpc-js";
+import { pathOf } from "../../policy/rulebook.js";
 import { addRoutes } from "../../transports/grpc/routes.js";
-import type { Routes } from "../../transports/router.js";
+import { type Routes, routerOver } from "../../transports/router.js";
 import type { Stack } from "../layers/stack.js";
 import { atEndOfTurn } from "./end-of-turn.js";
 import type { InFlightList } from "./in-flight.js";
 import type { Limits, Protocols } from "./port.js";
 import { SupervisedCall } from "./supervised-call.js";
 
-/** grpc-js, serving `routes` behind the layers, the limits and `guard`. */
+/** What the gRPC port serves. */
+interface GrpcSite {
+  readonly routes: Routes;
+  readonly guard: ServerInterceptor;
+}
+
+/** grpc-js, serving a site behind the layers and the limits. */
 export function grpcProtocols(
-  routes: Routes,
-  guard: ServerInterceptor,
+  first: GrpcSite,
   stack: Stack,
   limits: Limits,
   inFlight: InFlightList,
-): Protocols {
+): Protocols & { replace(site: GrpcSite): void } {
+  let site = first;
   // Most requests have arrived by then, and need no timer.
   const limitReading = atEndOfTurn((call: SupervisedCall) => call.limitReading());
   const supervisor: ServerInterceptor = (method, inner) => {
@@ -23,14 +30,23 @@ export function grpcProtocols(
     return call;
   };
   const server = new Server({
-    interceptors: [stack.interceptor, supervisor, guard],
+    interceptors: [stack.interceptor, supervisor, (method, call) => site.guard(method, call)],
     "grpc.max_receive_message_length": limits.maxMessageBytes,
     "grpc.max_connection_idle_ms": limits.idleTimeout,
     "grpc.max_concurrent_streams": limits.maxStreams,
     "grpc.enable_channelz": 0,
   });
-  addRoutes(server, stack.routes(routes));
+  addRoutes(server, stack.routes(site.routes));
   // TLS has ended by now, and grpc-js reads the client's certificate from the socket whatever its credentials say.
   const injector = server.createConnectionInjector(ServerCredentials.createInsecure());
-  return { name: "gRPC", http2: (socket) => injector.injectConnection(socket), close: () => injector.destroy() };
+  return {
+    name: "gRPC",
+    http2: (socket) => injector.injectConnection(socket),
+    close: () => injector.destroy(),
+    replace(next) {
+      site.routes(routerOver([], (method) => server.unregister(pathOf(method))));
+      site = next;
+      addRoutes(server, stack.routes(site.routes));
+    },
+  };
 }

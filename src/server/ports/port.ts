@@ -22,12 +22,12 @@ export interface Protocols {
   /** Names the port in errors. */
   readonly name: string;
   http1?(socket: Socket): void;
-  http2(socket: Socket): void;
+  http2?(socket: Socket): void;
   /** Tells clients to send nothing new, and closes each connection once its calls are done. */
   close(): void;
 }
 
-interface PortSettings extends Limits {
+interface PortSettings extends Pick<Limits, "headerTimeout"> {
   readonly host: string;
   readonly tls: TlsOptions | undefined;
   readonly logger: Logger;
@@ -75,7 +75,7 @@ export class Port {
     this.#protocols = protocols;
     this.#settings = settings;
     const { tls, headerTimeout } = settings;
-    const ALPNProtocols = protocols.http1 ? ["h2", "http/1.1"] : ["h2"];
+    const ALPNProtocols = [...(protocols.http2 ? ["h2"] : []), ...(protocols.http1 ? ["http/1.1"] : [])];
     this.#server = tls
       ? createTlsServer({ ...tls, ALPNProtocols, handshakeTimeout: headerTimeout, noDelay: true }, (socket) =>
           this.#handOver(socket, socket.alpnProtocol === "h2"),

@@ -16,12 +16,12 @@ export interface TlsOptions {
 }
 
 /** OpenSSL reads neither UTF-16 nor lines that end in a bare CR. */
-function asText(pem: string | Buffer | undefined): string | undefined {
+export function asText(pem: string | Buffer | undefined): string | undefined {
   const text = pem instanceof Uint8Array ? decodeText(pem) : pem;
   return typeof text === "string" ? text.replace(/\r\n?/g, "\n") : text;
 }
 
-function read<T>(problem: string, parse: () => T): T {
+export function read<T>(problem: string, parse: () => T): T {
   try {
     return parse();
   } catch (cause) {

@@ -16,7 +16,7 @@ import { interruptible, streamsInput, WebRequest } from "./web-request.js";
 import { answerRpc, rpcHandlers } from "./web-rpc.js";
 
 /** What the HTTP port serves, in the order that a request meets it. */
-interface Site {
+export interface Site {
   readonly stack: Stack;
   readonly middleware: readonly Middleware[];
   /** Guarded already. */
@@ -67,9 +67,21 @@ function limitIdling(session: ServerHttp2Session, timeout: number): void {
 }
 
 /** Connect and plain HTTP, over HTTP/1.1 and HTTP/2. */
-export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList): Protocols {
-  const handlers = rpcHandlers(site.stack.routes(wrapMethods(site.routes, interruptible)), limits.maxMessageBytes);
-  const services = new Set([...handlers.values()].map(({ service }) => service.typeName));
+export function webProtocols(
+  first: Site,
+  limits: Limits,
+  inFlight: InFlightList,
+): Protocols & { replace(site: Site): void } {
+  let site: Site;
+  let handlers: ReturnType<typeof rpcHandlers>;
+  let services: Set<string>;
+  function replace(next: Site): void {
+    // This is where a wrong rule throws.
+    handlers = rpcHandlers(next.stack.routes(wrapMethods(next.routes, interruptible)), limits.maxMessageBytes);
+    services = new Set([...handlers.values()].map(({ service }) => service.typeName));
+    site = next;
+  }
+  replace(first);
   let closing = false;
 
   function dispatch(request: NodeRequest, response: NodeResponse, tracked: WebRequest): void {
@@ -147,6 +159,7 @@ export function webProtocols(site: Site, limits: Limits, inFlight: InFlightList)
 
   return {
     name: "HTTP",
+    replace,
     http1(socket) {
       http1.emit("connection", socket);
       socket.resume();

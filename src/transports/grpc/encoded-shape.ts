@@ -30,7 +30,7 @@ function fits(field: DescField, wireType: WireType): boolean {
  * member of a oneof, of which protobuf-es keeps the last. It also writes back what it kept as unknown, such as a known
  * field with the wrong wire type, which protobuf-es would read.
  */
-function isAmbiguous(bytes: Uint8Array, type: DescMessage): boolean {
+export function isAmbiguous(bytes: Uint8Array, type: DescMessage): boolean {
   const reader = new BinaryReader(bytes);
   const seen = new Set<DescOneof | DescField>();
   while (reader.pos < reader.len) {

@@ -64,12 +64,23 @@ class GrpcRequest implements Inbound {
   }
 }
 
+/** grpc-js's own call, beneath all interceptors. */
+function innermost(
+  call: ServerInterceptingCallInterface & { nextCall?: typeof call },
+): ServerInterceptingCallInterface {
+  return call.nextCall ? innermost(call.nextCall) : call;
+}
+
+/** grpc-js drops the start of a message that never ended, and reports a half-close. */
+function endedInMessage(call: ServerInterceptingCallInterface): boolean {
+  return Boolean((innermost(call) as { decoder?: { readState?: number } }).decoder?.readState);
+}
+
 /**
  * grpc-js fails a call by itself at its deadline, or for a message that it drops. It tells no interceptor until the
- * client has read the status, so this listens on its own call, beneath them all.
+ * client has read the status, so this listens on its own call.
  */
-function onFailure(call: ServerInterceptingCallInterface & { nextCall?: typeof call }, listener: () => void): void {
-  if (call.nextCall) return void onFailure(call.nextCall, listener);
+function onFailure(call: ServerInterceptingCallInterface, listener: () => void): void {
   const { sendStatus } = call;
   replaceMethods(call, {
     sendStatus(status) {
@@ -109,7 +120,7 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
   override start(handler: Listener): void {
     this.#handler = handler;
     if (this.#method.requestStream) {
-      onFailure(this.#inner, () => {
+      onFailure(innermost(this.#inner), () => {
         this.#failed = true;
       });
     }
@@ -174,6 +185,8 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
    */
   onReceiveHalfClose(): void {
     if (!this.#method.requestStream) return void this.#endRequest();
+    if (endedInMessage(this.#inner))
+      this.#inner.sendStatus({ code: 13, details: "the request ended inside a message" });
     // Frames that came with this one are read first, since a Node client half-closes just before it resets.
     setImmediate(() => {
       this.#inner.startRead();

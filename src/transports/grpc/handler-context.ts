@@ -7,7 +7,7 @@ import { admissionOfCall } from "./guarded-call.js";
 /** What the four kinds of grpc-js call have between them. */
 export type AnyCall = ServerDuplexStream<unknown, unknown> & { request?: unknown };
 
-function toHeaders(metadata: Metadata): Headers {
+export function toHeaders(metadata: Metadata): Headers {
   const headers = new Headers();
   for (const [name, values] of Object.entries(metadata.toJSON())) {
     for (const value of values) headers.append(name, Buffer.isBuffer(value) ? value.toString("base64") : value);

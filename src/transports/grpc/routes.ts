@@ -1,12 +1,20 @@
 import { once } from "node:events";
 import type { DescMethod } from "@bufbuild/protobuf";
-import { type Server, type StatusObject, type sendUnaryData, status } from "@grpc/grpc-js";
+import { type MethodDefinition, type Server, type StatusObject, type sendUnaryData, status } from "@grpc/grpc-js";
 import { isThenable, orElse } from "../../model/deadline.js";
 import { pathOf } from "../../policy/rulebook.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { methodDefinition } from "./definition.js";
 import { type AnyCall, LazyContext } from "./handler-context.js";
 import { grpcStatus, toMetadata } from "./status.js";
+
+/** A method's own form for grpc-js, in the options of `router.rpc`. It takes the place of the implementation there. */
+export const NATIVE: unique symbol = Symbol("sallyport grpc-js method");
+
+export interface NativeMethod {
+  readonly definition: MethodDefinition<unknown, unknown>;
+  readonly handler: (call: AnyCall, callback?: sendUnaryData<unknown>) => void;
+}
 
 /**
  * Serves Connect-style routes on a grpc-js server, with deadlines, cancellation, headers and back-pressure. The
@@ -16,6 +24,8 @@ export function addRoutes(server: Server, routes: Routes): void {
   routes(
     routerOver([], (method, implementation, options) => {
       if (options?.interceptors?.length) throw new TypeError(`addRoutes: ${pathOf(method)} has Connect interceptors`);
+      const native = (options as { [NATIVE]?: NativeMethod } | undefined)?.[NATIVE];
+      if (native) return server.addService({ method: native.definition }, { method: native.handler });
       const handler = (call: AnyCall, callback?: sendUnaryData<unknown>) =>
         serve(method, implementation, call, callback);
       server.addService({ method: methodDefinition(method) }, { method: implementation ? handler : unimplemented });
@@ -27,7 +37,7 @@ function unimplemented(call: AnyCall, callback?: sendUnaryData<unknown>): void {
   fail(call, callback, { code: status.UNIMPLEMENTED, details: `${call.getPath()} is not implemented` });
 }
 
-function fail(call: AnyCall, callback: sendUnaryData<unknown> | undefined, result: Partial<StatusObject>): void {
+export function fail(call: AnyCall, callback: sendUnaryData<unknown> | undefined, result: Partial<StatusObject>): void {
   if (callback) callback(result);
   else call.emit("error", result);
 }

@@ -21,15 +21,22 @@ const METADATA_HEADERS = { "cache-control": "public, max-age=300", "access-contr
 
 const isRead = ({ verb }: Inbound) => verb === "GET" || verb === "HEAD";
 
-/** The call if it is let in, and else what to answer. It never throws or rejects. */
-export function decide(core: Core, request: HttpInbound, found: Found): MaybePromise<Admission | Answer> {
+const inJson = (refusal: AuthError) => refusalAnswer(refusal, false);
+
+/** The call if it is let in, and else what to answer. Only `refuse` can make it throw or reject. */
+export function decide(
+  core: Core,
+  request: HttpInbound,
+  found: Found,
+  refuse: (refusal: AuthError, call: Admission) => Answer = inJson,
+): MaybePromise<Admission | Answer> {
   const { resource } = core.settings;
   if (resource?.metadataPath === request.path && isRead(request)) {
     return jsonAnswer(200, resource.metadata, METADATA_HEADERS);
   }
   const match = found === "ambiguous" ? undefined : found;
   const admission = core.begin(request, match?.value);
-  const conclude = (refusal: AuthError | undefined) => (refusal ? refusalAnswer(refusal, false) : admission);
+  const conclude = (refusal: AuthError | undefined) => (refusal ? refuse(refusal, admission) : admission);
   return andThen(admission.admit(found === "ambiguous" ? "PATH_AMBIGUOUS" : "NO_RULE"), (refusal) =>
     refusal || !admission.needsMessage ? conclude(refusal) : andThen(admission.admitMessage(match?.params()), conclude),
   );

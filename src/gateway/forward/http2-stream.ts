@@ -1,0 +1,37 @@
+// Two habits of grpc-js's client would make a proxy unfaithful, and it has no option for either. Both are mended at a
+// call's HTTP/2 stream, which is reached through private fields. test/gateway/forward.test.ts shows each on the wire.
+import type { ClientHttp2Stream, IncomingHttpHeaders } from "node:http2";
+
+/** Each layer of a call has a `child`, but for the one that retries. */
+interface Layer {
+  readonly child?: Layer | null;
+  readonly underlyingCalls?: readonly { readonly call: Layer }[];
+  readonly http2Stream?: ClientHttp2Stream;
+}
+
+/** The stream of a call's latest attempt, once there is one. */
+export function streamOf(call: object | null | undefined): ClientHttp2Stream | undefined {
+  if (!call) return undefined;
+  const { http2Stream, child, underlyingCalls } = call as Layer;
+  return http2Stream ?? streamOf(child ?? underlyingCalls?.at(-1)?.call);
+}
+
+/** To cancel, grpc-js closes the stream, and Node ends the request before it resets it. An upload would look complete. */
+export function cancelByResetAlone(stream: ClientHttp2Stream): void {
+  // Node resets with CANCEL for an error of this name.
+  stream.close = () => void stream.destroy(new DOMException("the call was cut", "AbortError"));
+}
+
+/**
+ * When a stream fails, grpc-js drops the messages that have not been read yet. So it is told that all went well, and the
+ * result gives the real code once it has delivered them.
+ */
+export function deferFailure(stream: ClientHttp2Stream): () => number | undefined {
+  let code: number | undefined;
+  stream.prependListener("trailers", (trailers: IncomingHttpHeaders) => {
+    if (!/^[1-9]\d?$/.test(`${trailers["grpc-status"]}`)) return;
+    code = Number(trailers["grpc-status"]);
+    trailers["grpc-status"] = "0";
+  });
+  return () => code;
+}
