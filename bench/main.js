@@ -5,6 +5,7 @@ import { createServer } from "node:net";
 import { availableParallelism, cpus } from "node:os";
 import { parseArgs } from "node:util";
 import { findProgram } from "../scripts/programs.js";
+import { gateway } from "./gateway.js";
 import { firstUse, warm } from "./in-process.js";
 import { connectRpc, grpc, hono, http, logout, streams } from "./over-sockets.js";
 import { rotation } from "./rotation.js";
@@ -16,6 +17,7 @@ const sections = {
   streams,
   http,
   hono,
+  gateway,
   warm,
   rotation,
   "first-use": firstUse,

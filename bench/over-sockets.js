@@ -8,7 +8,7 @@ import { issuer, METHOD, mintTokens, ourGate } from "./fixture.js";
 import { loadClient, protocols } from "./load.js";
 import { interleave, printTable, quantile, ratios, spread } from "./report.js";
 
-const key = generateKey("RS256");
+export const key = generateKey("RS256");
 const OURS = {
   sallyport: { guard: "sallyport" },
   "sallyport, `ambient: false`": { guard: "sallyport", ambient: false },
@@ -17,14 +17,15 @@ const [DEFAULT, LEAN] = Object.keys(OURS);
 const BARE = "no auth";
 const SERVE = { "`serve()`, logging to /dev/null": { guard: "serve" } };
 
-async function startServer(options) {
+export async function startServer(options) {
   const settings = JSON.stringify({ publicKey: key.publicKey, ...options });
   const child = fork(new URL("server.js", import.meta.url), [settings], {
     stdio: ["ignore", "ignore", "inherit", "ipc"],
   });
   const [port] = await once(child, "message");
   const cpu = () => child.send("cpu") && once(child, "message").then(([{ user, system }]) => user + system);
-  return { port, cpu, stop: () => child.kill() };
+  const rss = () => child.send("rss") && once(child, "message").then(([usage]) => usage.rss / 1e6);
+  return { port, cpu, rss, stop: () => child.kill() };
 }
 
 /** V8 goes on compiling a server's code for about this many calls. */
@@ -78,7 +79,7 @@ async function measure(transport, contenders, { rounds, seconds, streamed, ...sh
 }
 
 /** Prints what contenders cost on one transport, and gives the ratio of any two's CPU, round by round. */
-async function compare(title, transport, contenders, { rounds, streamed = false, ...shared }) {
+export async function compare(title, transport, contenders, { rounds, streamed = false, ...shared }) {
   const sets = [];
   for (let left = rounds; left > 0; left -= ROUNDS_A_PROCESS)
     sets.push(await measure(transport, contenders, { ...shared, streamed, rounds: Math.min(left, ROUNDS_A_PROCESS) }));

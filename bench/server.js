@@ -1,4 +1,5 @@
 // One contender's server, in a process of its own. It reports its CPU time when asked.
+import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import { createServer as createHttp2Server } from "node:http2";
 import { promisify } from "node:util";
@@ -11,6 +12,7 @@ import { createVerifier } from "fast-jwt";
 import { Hono } from "hono";
 import { Redis } from "ioredis";
 import { importSPKI, jwtVerify } from "jose";
+import { createServiceIdentity, generateKey } from "sallyport";
 import { protect } from "sallyport/connect";
 import { grpcInterceptor, serviceDefinition } from "sallyport/grpc";
 import { guardFetch, httpMiddleware } from "sallyport/http";
@@ -18,10 +20,10 @@ import { audience, issuer, ourGate } from "./fixture.js";
 import { ProbeService } from "./gen/test/v1/probe_pb.js";
 import { MARKER } from "./load.js";
 
-const { transport, guard, publicKey, jwksUri, redisUrl, ambient, pipelined, cache, native } = JSON.parse(
+const { transport, guard, publicKey, jwksUri, redisUrl, ambient, pipelined, cache, native, upstream } = JSON.parse(
   process.argv[2],
 );
-const isOurs = guard === "sallyport" || guard === "serve";
+const isOurs = ["sallyport", "serve", "gateway"].includes(guard);
 const gate = isOurs ? (await ourGate({ keys: publicKey, redisUrl, ambient, cache })).gate : undefined;
 
 /** The interceptor that teams write: verify, ask Redis whether the token is revoked, check a role. */
@@ -86,6 +88,13 @@ const routes = (router) =>
   });
 
 const grpcHandlers = {
+  /** A gigabyte, as fast as it is taken. */
+  serverStream(call) {
+    const padding = randomBytes(64 * 1024);
+    let left = 16 * 1024;
+    const pour = () => (left-- > 0 ? call.write({ padding }, pour) : call.end());
+    pour();
+  },
   unary: (_call, reply) => reply(null, { subject: MARKER }),
   bidi: (call) => call.on("data", () => call.write({ subject: MARKER })),
 };
@@ -97,10 +106,31 @@ async function served() {
   return transport === "grpc" ? grpcPort : httpPort;
 }
 
+/** As `sallyport gateway` assembles it, request log included. */
+async function gateway() {
+  const [{ serve }, { forward }] = await Promise.all([import("sallyport/server"), import("sallyport/gateway")]);
+  const identity = createServiceIdentity({ name: "gateway", keys: generateKey().privateKey });
+  const forwarded = forward(gate, { identity, services: [ProbeService], address: upstream, audience });
+  return (await serve({ gate, routes: forwarded, httpPort: 0, grpcPort: 0 })).grpcPort;
+}
+
+/** The least that a proxy on grpc-js does: it decodes nothing, and passes metadata, deadline and status on. */
+function passThrough() {
+  const client = new grpc.Client(upstream, grpc.credentials.createInsecure(), { "grpc.enable_channelz": 0 });
+  const asIs = (bytes) => bytes;
+  const method = { ...serviceDefinition(ProbeService).unary, requestDeserialize: asIs, responseSerialize: asIs };
+  const unary = (call, reply) =>
+    client.makeUnaryRequest(method.path, asIs, asIs, call.request, call.metadata, { parent: call }, reply);
+  return [{ unary: method }, { unary }];
+}
+
 const servers = {
   async grpc() {
-    const server = new grpc.Server({ interceptors: await interceptors[guard]() });
-    server.addService(serviceDefinition(ProbeService), grpcHandlers);
+    const server = new grpc.Server({
+      interceptors: await interceptors[guard](),
+      ...(upstream && { "grpc.enable_channelz": 0 }),
+    });
+    server.addService(...(upstream ? passThrough() : [serviceDefinition(ProbeService), grpcHandlers]));
     return promisify(server.bindAsync).call(server, "127.0.0.1:0", grpc.ServerCredentials.createInsecure());
   },
   connect() {
@@ -122,5 +152,7 @@ const servers = {
   },
 };
 
-process.on("message", () => process.send(process.cpuUsage())).on("disconnect", () => process.exit());
-process.send(await (guard === "serve" ? served() : servers[transport]()));
+process
+  .on("message", () => process.send({ ...process.cpuUsage(), rss: process.memoryUsage.rss() }))
+  .on("disconnect", () => process.exit());
+process.send(await ({ serve: served, gateway }[guard] ?? servers[transport])());

@@ -417,4 +417,26 @@ export const mutations = [
     ["oidc: a lost link", " && link + mark === part", ""],
     ["oidc: a link's life", "await records.swap(COLLECTION, link, value, { value, ttl: ttlOf(settings) });", ""],
   ]),
+  ...within("gateway/handover", "test/gateway/forward", [
+    ["gateway: a client's credentials", "withheld.has(spelled(name))", "false"],
+    ["gateway: a session's cookies", "!secret.has(name)", "true"],
+  ]),
+  ...within("gateway/forward/http2-stream", "test/gateway/forward", [
+    ["gateway: a cut upload", "stream.close = () =>", "const _ = () =>"],
+  ]),
+  ...within("transports/grpc/guarded-call", "test/gateway/forward", [
+    ["gateway: an upload that ends in a message", "if (endedInMessage(this.#inner))", "if (false)"],
+  ]),
+  ...within("gateway/asked-route", "test/gateway/checks", [
+    ["gateway: an RPC under an HTTP rule", "rulebook.knowsService(segment)", "false"],
+    ["gateway: gRPC under an HTTP rule", "isGrpc(request) ? undefined : http", "http"],
+  ]),
+  ...within("gateway/ext-authz", "test/gateway/checks", [
+    ["gateway: a partial body", "|| !isWhole", ""],
+    ["gateway: a body with two readings", "!isAmbiguous(bytes, method.input)", "true"],
+    ["gateway: Envoy's word on a certificate", "trustsCertificate && ", ""],
+  ]),
+  ...within("gate/replace-rules", "test/gateway/command", [
+    ["gateway: new rules on open streams", "core.streams.rulesChanged(core.rulebook);", ""],
+  ]),
 ];
