@@ -425,16 +425,23 @@ export const mutations = [
     ["gateway: a cut upload", "stream.close = () =>", "const _ = () =>"],
   ]),
   ...within("transports/grpc/guarded-call", "test/gateway/forward", [
-    ["gateway: an upload that ends in a message", "if (endedInMessage(this.#inner))", "if (false)"],
+    ["gateway: an upload that ends in a message", "endedInMessage(this.#inner)", "false"],
   ]),
   ...within("gateway/asked-route", "test/gateway/checks", [
     ["gateway: an RPC under an HTTP rule", "rulebook.knowsService(segment)", "false"],
+    ["gateway: an RPC in another letter case", "rulebook.hasOtherSpelling(path)", "false"],
     ["gateway: gRPC under an HTTP rule", "isGrpc(request) ? undefined : http", "http"],
   ]),
   ...within("gateway/ext-authz", "test/gateway/checks", [
     ["gateway: a partial body", "|| !isWhole", ""],
     ["gateway: a body with two readings", "!isAmbiguous(bytes, method.input)", "true"],
     ["gateway: Envoy's word on a certificate", "trustsCertificate && ", ""],
+  ]),
+  ...within("transports/connect/whole-envelopes", "test/gateway/forward", [
+    ["gateway: an upload that ends after a prefix", "seen + left > 0", "false"],
+  ]),
+  ...within("gateway/forward/connections", "test/gateway/forward", [
+    ["gateway: resets on one connection", "MAX_RESETS = 500", "MAX_RESETS = 1e9"],
   ]),
   ...within("gate/replace-rules", "test/gateway/command", [
     ["gateway: new rules on open streams", "core.streams.rulesChanged(core.rulebook);", ""],

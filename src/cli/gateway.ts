@@ -16,10 +16,10 @@ export const gateway: Command = {
     requirePeers("the gateway", "@grpc/grpc-js", "@connectrpc/connect", "@connectrpc/connect-node");
     const { checkGateway, startGateway } = await import("../gateway/config/gateway.js");
     if (args.has("check")) {
-      const { routes, warnings } = await checkGateway(path, process.env);
+      const { routes, isShadow, warnings } = await checkGateway(path, process.env);
       const rows = routes.map((one) => ({
         name: one.name,
-        who: ruleText(one),
+        who: ruleText(isShadow && !one.rule.public ? { ...one, rule: { ...one.rule, shadow: true } } : one),
         rule: toJson(RuleSchema, one.rule),
         source: one.source,
       }));

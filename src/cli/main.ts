@@ -8,4 +8,6 @@ process.stdout.on("error", (error: NodeJS.ErrnoException) => {
 
 void run(process.argv.slice(2), process).then((code) => {
   process.exitCode = code;
+  // After a start that failed, a driver may keep a socket open, and a supervisor would wait for good.
+  if (code !== 0 && process.argv[2] === "gateway") setTimeout(() => process.exit(), 1000).unref();
 });

@@ -41,10 +41,17 @@ export function findAsked(rulebook: Rulebook, request: Asked): Found {
   const http = rulebook.http(verb, path);
   if (!segments.slice(0, -1).some((segment) => rulebook.knowsService(segment)))
     return isGrpc(request) ? undefined : http;
-  const isContested = !rulebook.isDescribed(path) && typeof http === "object" && !http.value.name.endsWith(" /*");
-  if (!/^\/[\w.]+\/\w+$/.test(path) || isContested) return "ambiguous";
+  if (!/^\/[\w.]+\/\w+$/.test(path)) return "ambiguous";
+  if (!rulebook.isDescribed(path)) {
+    // Without descriptors, nothing but a rule's key says that this is an RPC at all.
+    const isNamed = rulebook.knowsService(segments[0] as string) === "by name";
+    const rival = typeof http === "object" ? http.value : undefined;
+    const yields = !rival || (rival.name.endsWith(" /*") && (isNamed || rival.rule.public));
+    if (!yields || rulebook.hasOtherSpelling(path)) return "ambiguous";
+  }
   const route = verb === "POST" || verb === "GET" ? rulebook.method(path) : undefined;
-  const method = described.get(rulebook)?.get(path);
+  // The message of a GET is in its query.
+  const method = verb === "POST" ? described.get(rulebook)?.get(path) : undefined;
   // Without a message, a rule that reads one denies.
   return route && { value: route, params: () => (method && request.message?.(method)) as never };
 }

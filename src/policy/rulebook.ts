@@ -155,11 +155,19 @@ export class Rulebook {
     return this.#exact.has(path) || [...this.#globs.keys()].some((glob) => matches(glob, path));
   }
 
-  /** Whether a rule names a service, in any letter case. A glob counts only for a name with a package. */
-  knowsService(name: string): boolean {
+  /** How the rules speak of a service, in any letter case. A glob counts only for a name with a package. */
+  knowsService(name: string): "by name" | "by glob" | undefined {
     const service = `/${name.toLowerCase()}`;
+    if (this.#services.has(service)) return "by name";
     const fits = (glob: string) => matches((serviceOf(glob) || glob).toLowerCase(), service);
-    return this.#services.has(service) || (name.includes(".") && [...this.#globs.keys()].some(fits));
+    return name.includes(".") && [...this.#globs.keys()].some(fits) ? "by glob" : undefined;
+  }
+
+  /** Whether a server that ignores letter case would find a rule for a path that we do not. */
+  hasOtherSpelling(path: string): boolean {
+    const fits = (key: string, text: string) => (key.includes("*") ? matches(key, text) : key === text);
+    const keys = [...this.#methods.keys(), ...this.#exact.keys(), ...this.#globs.keys()];
+    return keys.some((key) => !fits(key, path) && fits(key.toLowerCase(), path.toLowerCase()));
   }
 
   /** The described methods, the rules in code that are for none of them, and the HTTP routes. */

@@ -15,7 +15,7 @@ export const RPC_CODES: Record<AuthCode, number> = {
 
 /** Fields that belong to the protocol, which an error from another call may have brought along. */
 export const PROTOCOL_HEADER: RegExp =
-  /^(grpc-|connect-|content-|trailer|te$|date$|connection$|keep-alive$|transfer-encoding$|upgrade$|proxy-connection$)/;
+  /^(grpc-|connect-|content-|trailer|te$|date$|connection$|keep-alive$|transfer-encoding$|upgrade$|proxy-connection$|http2-settings$)/;
 
 /** The headers or trailers of a refusal. `handled` is false if the handler never started. */
 export function refusalHeaders(error: AuthError, handled: boolean): Record<string, string> {

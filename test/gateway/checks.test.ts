@@ -24,6 +24,7 @@ const rules = {
   "GET /reports/:id": { authenticated: true },
   "/test.v1.ProbeService/*": { match: { field: "tenant_id", caller: "tenant_id" } },
   "/other.v1.*": { permissions: ["other"] },
+  "/other.v1.Admin/Wipe": { permissions: ["root"] },
   "GET /other.v1.Files/:name": { public: true },
 };
 
@@ -134,7 +135,9 @@ describe("ext_authz", () => {
     ["POST /test.v1.ProbeService/Unary", "CREDENTIAL_MISSING"],
     ["GET /test.v1.ProbeService/Unary?encoding=json", "CREDENTIAL_MISSING"],
     ["PUT /test.v1.ProbeService/Unary", "NO_RULE"],
-    ["POST /test.v1.probeservice/Unary", "NO_RULE"],
+    ["POST /test.v1.probeservice/Unary", "PATH_AMBIGUOUS"],
+    ["POST /test.v1.ProbeService/unary", "PATH_AMBIGUOUS"],
+    ["POST /other.v1.Admin/wipe", "PATH_AMBIGUOUS"],
     ["POST /test.v1.ProbeService/Unary/", "PATH_AMBIGUOUS"],
     ["POST /test.v1.ProbeService/%55nary", "PATH_AMBIGUOUS"],
     ["POST /api/test.v1.ProbeService/Unary", "PATH_AMBIGUOUS"],
@@ -147,6 +150,24 @@ describe("ext_authz", () => {
   ])("answers %s with %s beside a public catch-all", async (line, expected, headers = undefined) => {
     const [method, path] = line.split(" ");
     expect(reasonIn(await (await start()).check({ method, path, headers }))).toBe(expected);
+  });
+
+  it("lets no glob for RPCs take a path from a stricter HTTP rule, and judges no GET by its body", async () => {
+    const rules = {
+      "* /*": { permissions: ["admin"] },
+      "/*": { authenticated: true },
+      "/test.v1.ProbeService/*": { match: { field: "tenant_id", caller: "tenant_id" } },
+    };
+    const { check } = await start({}, { rules });
+    const headers = {
+      ...(await signedIn({ tenant_id: "acme" })),
+      "content-type": "application/grpc",
+      "x-envoy-auth-partial-body": "false",
+    };
+    expect(reasonIn(await check({ path: "/index.php/users", headers }))).toBe("PATH_AMBIGUOUS");
+    expect(
+      reasonIn(await check({ path: "/test.v1.ProbeService/Unary", headers, rawBody: framed(probe("acme")) })),
+    ).toBe("FIELD_MISMATCH");
   });
 
   it.skipIf(!hasOpenssl)("takes Envoy's word on a certificate only when told to", async () => {

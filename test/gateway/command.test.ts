@@ -43,7 +43,7 @@ async function startGateway(config, { dir, path, write } = configFolder()) {
   const log = () => lines.map((line) => JSON.parse(line));
   await expect.poll(() => log().some(({ http }) => http), { timeout: 30_000 }).toBe(true);
   const { http: httpUrl, grpc: grpcAddress } = log().find(({ http }) => http);
-  const reloads = () => log().filter(({ msg }) => /reload/.test(msg));
+  const reloads = () => log().filter(({ msg }) => /^(reloaded|cannot reload)/.test(msg));
   async function reload(next) {
     const before = reloads().length;
     if (next) write(next);
@@ -111,6 +111,8 @@ describe("SIGHUP", { timeout: 90_000 }, () => {
         msg: expect.stringContaining("last good"),
         cause: expect.stringMatching(/yaml:\d+: rules.*nope/),
       });
+      const unstartable = { ...config({ public: true }), authenticators: [{ jwt: { issuer: "nonsense" } }] };
+      expect((await gateway.reload(unstartable)).cause).toContain("audience is required");
       expect((await gateway.reload("rules: [")).cause).toContain("not valid YAML");
       expect(
         await verdict(
@@ -292,6 +294,17 @@ it("says in one line that a port is taken, and exits", { timeout: 60_000 }, asyn
   expect(await run(process.execPath, [...GATEWAY, path])).toMatchObject({
     status: 3,
     stderr: expect.stringMatching(/^sallyport: cannot start.*is in use.*\n$/),
+  });
+});
+
+it.skipIf(!hasRedis)("does not start without the second of two stores", { timeout: 60_000 }, async () => {
+  const redis = await startRedis();
+  onTestFinished(() => redis.stop());
+  const store = { redis: redis.url, postgres: { host: "127.0.0.1", port: await freePort(), password: 1234 } };
+  const path = configFolder().write({ store, extAuthz: { port: 0, audience: "a" } });
+  expect(await run(process.execPath, [...GATEWAY, path])).toMatchObject({
+    status: 3,
+    stderr: expect.stringContaining("ECONNREFUSED"),
   });
 });
 

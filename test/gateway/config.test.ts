@@ -35,6 +35,12 @@ it("checks the manual's file, lists who may call what, and warns of what a proxy
   );
 });
 
+it("warns of a route without its verb, and marks every rule of a gate in shadow", async () => {
+  const { out } = await check({ ...listener, shadow: true, rules: { "/admin/*": { anyRole: "admin" } } });
+  expect(out).toMatch(/^Warning: an HTTP route starts with its verb.*: \/admin\/\*$/m);
+  expect(out).toMatch(/role admin \[shadow: NOT ENFORCED\]/);
+});
+
 it.each([...savedForms, ["with CR alone", (text) => text.replaceAll("\n", "\r")]])(
   "reads a file %s",
   async (_name, save) => {
@@ -174,6 +180,25 @@ describe("a mistake", () => {
     ],
     ["a bad URL", `store:\n  postgres: "http://a:${SECRET}@b"\n`, /:4: store.postgres: postgres must be a URL/],
     ["a stray store option", "store:\n  postgres: postgres://a/b\n  namespace: a\n", /:5: store.namespace: /],
+    ["a driver's unknown option", "store:\n  redis: { url: a }\n", /:4: store.redis.url: unknown key/],
+    ["a Redis without a host", "store:\n  redis: { port: 1 }\n", /:4: store.redis: .*needs host/],
+    ["an empty URL", 'store:\n  redis: ""\n', /:4: store.redis: .*must be a URL/],
+    ["a bare percent sign", `store:\n  redis: redis://:${SECRET}%@a\n`, /:4: store.redis: .*percent-encoded/],
+    ["a variable for a key", `roles:\n  ${variable("SECRET")}: {}\n`, /:4: .*only in a value/],
+    ["a merge key", "roles:\n  a: &a {}\n  b: { <<: *a }\n", /:5: .*merge keys/],
+    ["a path for a key's content", `${jwt}      keys: idp.pem\n`, /:7: .*write \{ file: PATH \}/],
+    ["a log that cannot be written", "log:\n  destination: none/a.log\n", /:4: log.destination: .*no such file/],
+    ["one port twice", "extAuthz: { port: 8080, audience: a }\n", /:3: extAuthz.*same port as httpPort/],
+    [
+      "API keys without a store",
+      "authenticators:\n  - apiKeys: {}\n",
+      /:4: authenticators\[0\].apiKeys: it needs the key store/,
+    ],
+    [
+      "reflection without a rule",
+      "server: { reflection: true }\n",
+      /:3: server.reflection: it must be false, or a map/,
+    ],
     ["text for a switch", "shadow: no\n", /:3: shadow: it must be true or false/],
     [
       "an empty clause",

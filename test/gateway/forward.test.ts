@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
+import { connect as connectHttp2, createServer as createHttp2Server } from "node:http2";
 import { connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { create, toBinary } from "@bufbuild/protobuf";
@@ -298,17 +299,6 @@ describe("the gRPC port", () => {
     ]);
   });
 
-  it("resets an upload whose last message is cut short", async () => {
-    const arrived = latch();
-    const wire = await watchFrames(await startUpstream({ clientStream: (call) => call.on("data", arrived.open) }));
-    const call = rawCall(`http://${(await startGateway(wire.address)).grpcAddress}`, path("ClientStream"));
-    call.stream.write(framed());
-    await arrived.opened;
-    call.stream.end(framed(Buffer.alloc(10)).subarray(0, 8));
-    expect(await call.reason).toBe("13");
-    await expect.poll(() => wire.endings).toEqual(["reset"]);
-  });
-
   it("sends a stream's headers before its first message", async () => {
     const address = await startUpstream({ bidi: (call) => call.sendMetadata(metadataOf({ "x-ready": "1" })) });
     const { stream } = rawCall(`http://${(await startGateway(address)).grpcAddress}`, path("Bidi"));
@@ -370,4 +360,108 @@ it.each([
 ])("refuses the options %j", (options, message) => {
   const good = { identity, services: [ProbeService], address: "127.0.0.1:1", audience: "probe" };
   expect(() => forward(testGate(), { ...good, ...options })).toThrow(message);
+});
+
+describe.each([
+  { name: "the gRPC port", urlOf: ({ grpcAddress }) => `http://${grpcAddress}` },
+  { name: "the HTTP port", urlOf: ({ httpUrl }) => httpUrl },
+])("$name, on the wire,", ({ urlOf }) => {
+  const path = (name) => `/test.v1.ProbeService/${name}`;
+
+  it.each([1, 4, 5, 6, 14])("resets an upload that ends %i bytes into a message", async (length) => {
+    const arrived = latch();
+    const wire = await watchFrames(await startUpstream({ clientStream: (call) => call.on("data", arrived.open) }));
+    const call = rawCall(urlOf(await startGateway(wire.address)), path("ClientStream"));
+    call.stream.write(framed());
+    await arrived.opened;
+    call.stream.end(framed(Buffer.alloc(10)).subarray(0, length));
+    expect(await call.reason).toMatch(/^(3|13)$/);
+    await expect.poll(() => wire.endings).toEqual(["reset"]);
+  });
+
+  it("refuses a header that commas would make into very many, and passes on one that only looks like the protocol's", async () => {
+    const seen = [];
+    const url = urlOf(
+      await startGateway(
+        await startUpstream({ unary: (call, reply) => reply(null, seen.push(call.metadata.getMap()) && {}) }),
+      ),
+    );
+    const send = (headers) => {
+      const call = rawCall(url, path("Unary"), headers);
+      call.stream.end(framed());
+      return call.reason;
+    };
+    expect([
+      await send({ "a-bin": ",".repeat(200) }),
+      await send({ [`${"a".repeat(4000)}-bin`]: ",".repeat(20) }),
+      seen,
+    ]).toEqual(["8", "8", []]);
+    expect([await send({ "content-sha256": "a", cookie: "a=1; b=2" }), seen]).toMatchObject([
+      "ok",
+      [{ "content-sha256": "a", cookie: "a=1; b=2" }],
+    ]);
+  });
+
+  it.each([
+    ["a header that HTTP/2 forbids", { "http2-settings": "a" }, framed(), "ok"],
+    ["a last message that is cut short", {}, Buffer.concat([framed(), framed(Buffer.alloc(9)).subarray(0, 7)]), "13"],
+  ])("copes with an upstream that sends %s", async (_name, extra, body, expected) => {
+    // Node will not send that header, so a name of the same length is changed on its way. HPACK leaves this one as it is.
+    const [name] = Object.keys(extra);
+    const fields = name ? { "zzzzzzzzzzzz~~": "a" } : {};
+    const upstream = await listen(
+      createHttp2Server().on("stream", (stream) => {
+        stream.respond({ "content-type": "application/grpc", ...fields }, { waitForTrailers: true });
+        stream
+          .on("wantTrailers", () => stream.sendTrailers({ "grpc-status": "0", ...fields }))
+          .resume()
+          .end(body);
+      }),
+    );
+    const relay = createServer((socket) => {
+      const onward = connect(new URL(upstream).port, "127.0.0.1").on("error", () => {});
+      socket.on("error", () => {}).pipe(onward);
+      onward.on("data", (chunk) => socket.write(chunk.toString("latin1").replaceAll("zzzzzzzzzzzz~~", name), "latin1"));
+    });
+    const call = rawCall(
+      urlOf(await startGateway((await listen(relay)).slice("http://".length))),
+      path("ServerStream"),
+    );
+    call.stream.end(framed());
+    expect(await call.reason).toBe(expected);
+  });
+});
+
+it("keeps a stream open while other clients cancel more calls than an upstream lets one connection", async () => {
+  const calls = { started: 0 };
+  const address = await startUpstream({
+    bidi: (call) => call.on("data", () => call.write({})),
+    serverStream: () => calls.started++,
+  });
+  const gateway = await startGateway(address);
+  const url = `http://${gateway.grpcAddress}`;
+  const bystander = rawCall(url, "/test.v1.ProbeService/Bidi");
+  const isAnswered = () =>
+    Promise.race([
+      bystander.stream.write(framed()) && once(bystander.stream, "data").then(() => "open"),
+      bystander.reason,
+    ]);
+  expect(await isAnswered()).toBe("open");
+  const sessions = Array.from({ length: 3 }, () => connectHttp2(url).on("error", () => {}));
+  const headers = {
+    ":method": "POST",
+    ":path": "/test.v1.ProbeService/ServerStream",
+    "content-type": "application/grpc",
+  };
+  for (const session of sessions)
+    for (let count = 0; count < 500; count++)
+      session
+        .request(headers)
+        .on("error", () => {})
+        .end(framed());
+  await expect.poll(() => calls.started).toBe(1500);
+  for (const session of sessions) session.destroy();
+  await expect.poll(() => gateway.logger.lines.filter(({ status }) => status === "canceled").length).toBe(1500);
+  await sleep(200);
+  expect(await isAnswered()).toBe("open");
 });

@@ -72,6 +72,7 @@ for (const { proxy, program, snippet, configure } of proxies) {
         rules: {
           "* /*": { public: true },
           "* /admin/*": { permissions: ["admin"] },
+          "* /auth/*": { permissions: ["admin"] },
           "* /own/:id": { match: { field: "id", caller: "subject" } },
         },
         audit: { record: (note) => notes.push(note), flush: async () => {} },
@@ -91,7 +92,7 @@ for (const { proxy, program, snippet, configure } of proxies) {
       const [dir, ports] = [folder(), [await freePort(), await freePort()]];
       chmodSync(dir, 0o755);
       const write = (name, text) => writeFileSync(join(dir, name), text) ?? join(dir, name);
-      const addresses = { 9091: listener.address, 3000: new URL(web).host, 9000: orders };
+      const addresses = { 9091: listener.address, 3000: new URL(web).host, 8080: new URL(web).host, 9000: orders };
       const filled = snippet.replace(/127\.0\.0\.1:(\d+)/g, (_, port) => addresses[port]);
       const env = { ...process.env, HOME: dir, XDG_CONFIG_HOME: dir, XDG_DATA_HOME: dir };
       const child = spawn(program, configure(write, filled, ports, dir), { env, stdio: "ignore" });
@@ -130,6 +131,11 @@ for (const { proxy, program, snippet, configure } of proxies) {
       for (const { authorization } of seen.slice(-2))
         expect(decodeJwt(authorization.slice(7))).toMatchObject({ iss: "gateway", aud: "reports", sub: "ada" });
 
+      // The gateway's own routes get the request as it is.
+      expect([(await get("/auth/login", { cookie, host: "shop.test" })).status, seen.pop()]).toMatchObject([
+        200,
+        { cookie, host: "shop.test" },
+      ]);
       await get("/open", { ...(await signedIn()), cookie });
       await call("ping", { ...(await signedIn()), cookie });
       expect(seen.slice(-2).flatMap(({ authorization = "", cookie = "" }) => [authorization, cookie])).toEqual([

@@ -92,7 +92,9 @@ describe("a sign-in", () => {
     chain.splice(1, 0, oidcLogin(gate, { ...staff, path: "/auth/staff" }));
 
     const callback = await browser.go(`${url}/auth/staff/login`, { until: "/staff/callback" });
-    expect((await browser.send(callback.url.replace("/staff", ""))).reason).toBe("LOGIN_FAILED");
+    const mixedUp = new URL(callback.url.replace("/staff", ""));
+    mixedUp.searchParams.set("iss", options.issuer);
+    expect((await browser.send(mixedUp.href)).reason).toBe("LOGIN_FAILED");
     expect((await browser.go(callback.url)).text).toBe("staff:ada at /");
     // Either route signs out where the session came from.
     const { location } = await browser.send(`${url}/auth/logout`, { method: "POST" });

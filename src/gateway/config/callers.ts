@@ -17,7 +17,10 @@ export function authenticatorsIn(file: ConfigurationFile, store: Store): Authent
   const makers: Section = {
     ...credentials,
     trustedServices,
-    apiKeys: (options: Section) => createApiKeys({ ...options, store }).authenticator,
+    apiKeys(options: Section) {
+      if (!file.value.store) throw new TypeError("it needs the key store, since no API key can be made in memory");
+      return createApiKeys({ ...options, store }).authenticator;
+    },
     signedGrants: ({ singleUse, keyRing, ...options }: Section) =>
       credentials.signedGrants({ ...options, keyRing, singleUse: singleUse ? { store } : undefined }),
   };

@@ -1,5 +1,6 @@
 // A configuration that has been read, and the way from a mistake back to its line.
 import { readFileSync, statSync } from "node:fs";
+import { dirname, resolve } from "node:path";
 import { fileProblem } from "../../cli/input.js";
 import { redact } from "../../model/redact.js";
 import { redactText } from "../../server/logging/redact.js";
@@ -61,6 +62,11 @@ export class ConfigurationFile {
 
   constructor(name: string) {
     this.name = name;
+  }
+
+  /** A path that the file gives, from its own folder. */
+  resolve(path: string): string {
+    return resolve(dirname(this.name), path);
   }
 
   mistake({ line, path }: Pick<Place, "line" | "path">, problem: string): Mistake {

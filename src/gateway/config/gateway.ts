@@ -1,115 +1,23 @@
-// `sallyport gateway`: the library, assembled from a file.
+// `sallyport gateway`: checks a file, starts from it, and reloads it.
+import { accessSync, constants, existsSync } from "node:fs";
+import { dirname } from "node:path";
 import { isDeepStrictEqual } from "node:util";
-import { createAccounts } from "../../directory/accounts.js";
-import { coreOf, createGate, type Gate } from "../../gate/gate.js";
+import { fileProblem } from "../../cli/input.js";
+import { coreOf, type Gate } from "../../gate/gate.js";
 import { replaceRules } from "../../gate/replace-rules.js";
+import { withDeadline } from "../../model/deadline.js";
 import { describeError } from "../../model/errors.js";
 import type { Logger } from "../../model/logger.js";
-import { toList } from "../../options/parse.js";
-import { claimMasks } from "../../policy/masks.js";
 import type { Route } from "../../policy/rulebook.js";
-import { createServiceIdentity } from "../../propagation/service-identity.js";
 import { assemble } from "../../server/assemble.js";
-import type { Component } from "../../server/components.js";
-import { route } from "../../server/http/route.js";
+import { type Component, stayingAlive } from "../../server/components.js";
 import { createLogger } from "../../server/logging/logger.js";
-import { parseServeSettings, type ServeOptions } from "../../server/options.js";
+import { parseServeSettings } from "../../server/options.js";
 import { type RunningServer, startServer } from "../../server/serve.js";
-import { createSessions } from "../../sessions/sessions.js";
-import { memoryStore } from "../../stores/memory.js";
-import { authRoutes } from "../../transports/connect/auth-routes.js";
-import { cors } from "../../transports/http/cors.js";
-import type { Routes } from "../../transports/router.js";
 import { describeBehind } from "../check.js";
-import { extAuthz } from "../ext-authz.js";
-import { forward } from "../forward/forward.js";
-import { forwardAuth } from "../forward-auth.js";
-import { authenticatorsIn, loginsIn } from "./callers.js";
+import { build, listenersIn } from "./build.js";
 import type { ConfigurationFile, Section } from "./file.js";
-import { GATE_KEYS } from "./keys.js";
 import { type Environment, readConfiguration } from "./read.js";
-import { openStores } from "./stores.js";
-
-const LISTENERS = { forwardAuth, extAuthz } as const;
-const listenersIn = (value: Section) =>
-  (Object.keys(LISTENERS) as (keyof typeof LISTENERS)[]).filter((key) => value[key]);
-
-interface Parts {
-  readonly gate: Gate;
-  readonly options: ServeOptions;
-  /** The RPC routes of this file, or of a later one. */
-  routesIn(file: ConfigurationFile): Routes;
-}
-
-/** Builds everything, and listens nowhere. `components` is given what must be closed whatever happens next. */
-async function build(
-  file: ConfigurationFile,
-  logger: Logger,
-  components: Component[],
-  isCheck: boolean,
-): Promise<Parts> {
-  const { value } = file;
-  const { store: real, audit } = await openStores(file, logger, components);
-  // A gate follows its store from the start.
-  const store = isCheck ? memoryStore() : real;
-  const sessions = value.sessions && file.at(["sessions"], () => createSessions({ ...value.sessions, store }));
-  const gate = file.at([], () =>
-    createGate({
-      ...Object.fromEntries(Object.entries(value).filter(([key]) => Object.hasOwn(GATE_KEYS, key))),
-      authenticators: [...authenticatorsIn(file, store), ...toList(sessions?.authenticator)],
-      enrich: value.accounts ? createAccounts({ store }).enricher : undefined,
-      masks: value.masks && claimMasks(value.masks.claim),
-      ambient: false,
-      ...{ store, audit, logger },
-    }),
-  );
-  const identity = file.at(["identity"], () => {
-    const made = createServiceIdentity(value.identity);
-    if (made.jwks().keys.length === 0)
-      throw new TypeError("keys must be a private key, since a secret cannot be published");
-    return made;
-  });
-  const middleware = [
-    ...(value.cors ? [file.at(["cors"], () => cors(value.cors))] : []),
-    ...(await loginsIn(file, gate, sessions)),
-  ];
-  const [login] = toList<Section>(value.login).filter(({ baseUrl }) => baseUrl);
-  const signInPage = login && (login.signInPage ?? `${login.path ?? "/auth"}/login`);
-  for (const key of listenersIn(value)) {
-    components.push(
-      file.at([key], () => LISTENERS[key](gate, { ...(signInPage && { signInPage }), ...value[key], identity })),
-    );
-  }
-
-  function routesIn(current: ConfigurationFile): Routes {
-    const upstreams = toList<Section>(current.value.upstreams);
-    if (upstreams.length + listenersIn(current.value).length === 0) {
-      throw current.mistake(current.root, "it needs upstreams, forwardAuth or extAuthz");
-    }
-    const all = upstreams.map((one, index) =>
-      current.at(["upstreams", index], () => forward(gate, { ...one, identity } as never)),
-    );
-    if (sessions) all.push(authRoutes(gate, { sessions }));
-    return (router) => {
-      for (const routes of all) routes(router);
-    };
-  }
-  const keys = route("GET /.well-known/jwks.json", { rule: { public: true } }, ({ response }) => {
-    response.setHeader("cache-control", "public, max-age=300");
-    return identity.jwks();
-  });
-  const options: ServeOptions = {
-    ...value.server,
-    gate,
-    logger,
-    middleware,
-    components,
-    http: [keys],
-    routes: routesIn(file),
-  };
-  file.at(["server"], () => parseServeSettings(options));
-  return { gate, options, routesIn };
-}
 
 /** A problem with the methods' rules is under `rules` if it names a key there. */
 function locateRules(file: ConfigurationFile, error: unknown): unknown {
@@ -119,25 +27,62 @@ function locateRules(file: ConfigurationFile, error: unknown): unknown {
 }
 
 async function closeAll(components: readonly Component[]): Promise<void> {
-  await Promise.allSettled(components.map(async (one) => one.stop?.({ signal: AbortSignal.timeout(1000) })));
+  const stop = async (one: Component) => withDeadline(2000, "CALLBACK_TIMEOUT", (deadline) => one.stop?.(deadline));
+  await stayingAlive(() => Promise.allSettled(components.map(stop)));
+}
+
+/** With `isCheck`, nothing is opened or written. */
+function loggerIn(file: ConfigurationFile, isCheck: boolean): Logger {
+  return file.at(["log"], () => {
+    const { destination: given, ...options } = file.value.log ?? {};
+    const destination = given === undefined ? undefined : file.resolve(given);
+    try {
+      if (destination) accessSync(existsSync(destination) ? destination : dirname(destination), constants.W_OK);
+    } catch (error) {
+      throw new TypeError(`destination cannot be written: ${fileProblem(error)}`);
+    }
+    return createLogger({ ...options, destination: isCheck ? { write() {} } : destination });
+  });
+}
+
+/** Such a key is often misspelt, or an HTTP route without its verb. */
+function warnOfStrayRules(gate: Gate): void {
+  const { rulebook, settings } = coreOf(gate);
+  const methods = rulebook
+    .list()
+    .flatMap(({ name }) => (name.startsWith("/") && !rulebook.isDescribed(name) ? name : []));
+  if (methods.length === 0) return;
+  settings.logger.warn(
+    { methods },
+    'an HTTP route starts with its verb, as in "GET /a", and these RPC rules decide no method of the descriptors',
+  );
+}
+
+/** What `--check` finds. */
+interface Findings {
+  readonly routes: Route[];
+  readonly isShadow: boolean;
+  readonly warnings: string[];
+}
+
+export function checkGateway(path: string, environment: Environment): Promise<Findings> {
+  return check(readConfiguration(path, environment));
 }
 
 /** Does all that a start does, short of connecting and listening. */
-export async function checkGateway(
-  path: string,
-  environment: Environment,
-): Promise<{ routes: Route[]; warnings: string[] }> {
-  const file = readConfiguration(path, environment);
+async function check(file: ConfigurationFile): Promise<Findings> {
   const warnings: string[] = [];
   const warn: Logger["warn"] = ({ methods }, message) =>
     warnings.push(methods ? `${message}: ${[methods].flat().join(", ")}` : message);
   const components: Component[] = [];
   try {
-    file.at(["log"], () => createLogger({ ...file.value.log, destination: { write() {} } }));
+    loggerIn(file, true);
     const { gate, options } = await build(file, { debug() {}, info() {}, warn, error: warn }, components, true);
     components.push({ name: "gate", stop: () => gate.close() });
     assemble(options, parseServeSettings(options));
-    return { routes: coreOf(gate).rulebook.list(), warnings };
+    warnOfStrayRules(gate);
+    const { rulebook, settings } = coreOf(gate);
+    return { routes: rulebook.list(), isShadow: settings.shadow, warnings };
   } catch (error) {
     throw locateRules(file, error);
   } finally {
@@ -159,7 +104,7 @@ export async function startGateway(
   environment: Environment,
 ): Promise<{ server: RunningServer; reload(): void }> {
   const first = readConfiguration(path, environment);
-  const logger = first.at(["log"], () => createLogger(first.value.log));
+  const logger = loggerIn(first, false);
   const components: Component[] = [];
   const start = async () => {
     const parts = await build(first, logger, components, false);
@@ -170,6 +115,7 @@ export async function startGateway(
     throw locateRules(first, error);
   });
   const core = coreOf(gate);
+  warnOfStrayRules(gate);
 
   function apply(file: ConfigurationFile): void {
     const { value } = file;
@@ -185,6 +131,7 @@ export async function startGateway(
         }
       }),
     );
+    warnOfStrayRules(gate);
     logger.info({ file: path }, "reloaded rules, roles and upstreams");
     const [before, after] = [fixedPart(first.value), fixedPart(value)];
     const changed = Object.keys({ ...before, ...after }).filter((key) => !isDeepStrictEqual(before[key], after[key]));
@@ -192,14 +139,21 @@ export async function startGateway(
       logger.warn({ file: path }, `ignoring changes to ${changed.join(", ")}, which need a restart`);
   }
 
+  async function reload(): Promise<void> {
+    try {
+      const file = readConfiguration(path, environment);
+      // Whatever is in force must be a file that a restart would take.
+      await check(file);
+      if (!core.closed) apply(file);
+    } catch (error) {
+      logger.error({ cause: describeError(error) }, "cannot reload; the last good configuration stays");
+    }
+  }
+  let reloading = Promise.resolve();
   return {
     server,
     reload() {
-      try {
-        if (!core.closed) apply(readConfiguration(path, environment));
-      } catch (error) {
-        logger.error({ cause: describeError(error) }, "cannot reload; the last good configuration stays");
-      }
+      reloading = reloading.then(reload);
     },
   };
 }

@@ -13,6 +13,7 @@ import {
   map,
   named,
   object,
+  off,
   oneOf,
   oneOrList,
   type Shape,
@@ -156,7 +157,7 @@ const login = named(
       ...client,
       ...keyOptions,
       ...all(text, "baseUrl path signedOutPage keepFor clockTolerance"),
-      signInPage: either(text, flag),
+      signInPage: either(text, off),
       scopes: texts,
       parameters: map(text),
       user: object({ ...mapping, roles: texts, subjectPrefix: text }),
@@ -173,10 +174,10 @@ const tls = named(
 const server = object({
   ...all(integer, "httpPort maxMessageBytes maxHeaderBytes maxStreams"),
   ...all(text, "host headerTimeout readTimeout writeTimeout idleTimeout shutdownDelay drainTimeout stopTimeout"),
-  grpcPort: either(integer, flag),
+  grpcPort: either(integer, off),
   tls,
-  health: either(flag, object(all(text, "timeout cacheFor"))),
-  reflection: either(flag, rule),
+  health: either(off, object(all(text, "timeout cacheFor"))),
+  reflection: either(off, rule),
 });
 const behind: Fields = { descriptors: { kind: "bytes" }, services: texts, audience: text, narrow: limit };
 const upstream = object(
@@ -187,6 +188,18 @@ const upstream = object(
   "audience",
 );
 const listener: Fields = { ...behind, port: integer, tls, ...all(text, "host signInPage") };
+
+const redis = object({
+  ...all(text, "host path username password name sentinelUsername sentinelPassword"),
+  ...all(integer, "port db family"),
+  ...all(map(any), "tls sentinelTLS"),
+  sentinels: list(object({ host: text, port: integer }, "host", "port")),
+  enableTLSForSentinelMode: flag,
+});
+const postgres = object(
+  { ...all(text, "host user password database"), ...all(integer, "port max"), ssl: either(flag, map(any)) },
+  "host",
+);
 
 /** Those of `createGate` that are passed on as they are. */
 export const GATE_KEYS: Fields = {
@@ -211,7 +224,8 @@ export const CONFIGURATION: Shape = object(
     sessions,
     login: oneOrList(login),
     store: object({
-      ...all(either(text, map(any)), "redis postgres"),
+      redis: either(text, redis),
+      postgres: either(text, postgres),
       redisCluster: texts,
       ...all(text, "namespace schema timeout"),
       replicas: integer,

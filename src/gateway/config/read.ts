@@ -1,5 +1,5 @@
 // Reads sallyport.yaml by the shapes of its keys. No message quotes a value.
-import { dirname, resolve } from "node:path";
+import { existsSync } from "node:fs";
 import {
   type Document,
   isAlias,
@@ -21,6 +21,7 @@ export type Environment = Readonly<Record<string, string | undefined>>;
 /** Aliases count each time that they are used, so a few lines cannot stand for a billion values. */
 const MAX_VALUES = 100_000;
 const MAX_DEPTH = 32;
+const PEM_KEY = /\.(keys?|cert|ca|clientCa|keyRing)(\[\d+\])?$/;
 const SECRET_KEY = /secret|password|passphrase|key|redis|postgres/i;
 
 const EXPECTED: Record<Shape["kind"], string> = {
@@ -28,6 +29,7 @@ const EXPECTED: Record<Shape["kind"], string> = {
   bytes: "a file's path",
   integer: "a whole number",
   flag: "true or false",
+  off: "false",
   null: "null",
   list: "a list",
   map: "a map of keys",
@@ -103,6 +105,9 @@ class Reader {
         key as Node,
         `${place.path && "."}${isShown ? name : "(key)"}`,
       );
+      if (name === "<<")
+        throw this.#file.mistake(child, "merge keys are not supported; use an alias for a whole value");
+      if (/\$\{/.test(name ?? "")) throw this.#file.mistake(child, "a variable can stand only in a value");
       if (field && name !== undefined) return [name, this.read(value as Node | null, field, child, depth + 1)];
       const known = shape.kind === "object" ? `; expected ${Object.keys(shape.fields).join(", ")}` : "";
       throw this.#file.mistake(child, `unknown key${known}`);
@@ -123,12 +128,17 @@ class Reader {
     if (!isScalar(scalar)) return undefined;
     const { value, source = `${value}` } = scalar;
     if (value === null) return source !== "" && find("null", "any") ? null : undefined;
-    if (typeof value === "boolean") return scalar === node && find("flag", "any") ? value : undefined;
+    if (typeof value === "boolean")
+      return scalar === node && (find("flag", "any") || (!value && find("off"))) ? value : undefined;
     // As it was written, so that an id keeps its zeros and all its digits.
     const written = typeof value === "string" ? this.#substitute(value, place) : source;
-    const path = resolve(dirname(this.#file.name), written);
+    const path = this.#file.resolve(written);
     if (find("bytes")) return this.#fromFile(place, () => readBounded(path, 64));
     const content = scalar === node ? written : this.#fromFile(place, () => toText("the file", readBounded(path, 1)));
+    if (scalar !== node && content === "") throw this.#file.mistake(place, "the file is empty");
+    if (scalar === node && PEM_KEY.test(place.path) && existsSync(path)) {
+      throw this.#file.mistake(place, "it takes the content; to name a file, write { file: PATH }");
+    }
     if (scalar !== node || SECRET_KEY.test(place.path)) this.#file.secrets.push(content);
     if (find("any")) return typeof value === "number" && scalar === node ? value : content;
     const asText = find("text");
@@ -188,7 +198,9 @@ export function readConfiguration(path: string, environment: Environment): Confi
     // The parser's own messages may quote the text.
     const what = problem.code.toLowerCase().replaceAll("_", " ");
     const { line } = lineCounter.linePos(problem.pos[0]);
-    const advice = /\$\{/.test(source.split("\n")[line - 1] ?? "") ? "; put a value with a variable in quotes" : "";
+    const advice = /\$\{|\*/.test(source.split("\n")[line - 1] ?? "")
+      ? "; put text with a variable or a * in quotes"
+      : "";
     throw file.mistake({ line, path: "" }, `it is not valid YAML: ${what}${advice}`);
   }
   if (!document.contents) throw file.mistake(file.root, "the file is empty");

@@ -2,7 +2,7 @@
 
 export type Shape = { readonly name?: string } & (
   | { readonly kind: "text"; readonly values?: readonly string[] }
-  | { readonly kind: "integer" | "flag" | "null" | "any" }
+  | { readonly kind: "integer" | "flag" | "off" | "null" | "any" }
   /** The path of a file, which is read as bytes. */
   | { readonly kind: "bytes" }
   | { readonly kind: "list"; readonly of: Shape }
@@ -21,6 +21,8 @@ export type Fields = Readonly<Record<string, Shape>>;
 export const text: Shape = { kind: "text" };
 export const integer: Shape = { kind: "integer" };
 export const flag: Shape = { kind: "flag" };
+/** Only `false`. */
+export const off: Shape = { kind: "off" };
 export const any: Shape = { kind: "any" };
 
 export const oneOf = (...values: string[]): Shape => ({ kind: "text", values });
@@ -50,8 +52,9 @@ const VARIABLE = { type: "string", pattern: "\\$\\{" };
 export function toJsonSchema(root: Shape): object {
   const definitions: Record<string, object> = {
     text: { anyOf: [{ type: "string" }, { type: "number" }, FILE] },
-    integer: { anyOf: [{ type: "integer" }, VARIABLE] },
+    integer: { anyOf: [{ type: "integer" }, VARIABLE, FILE] },
     flag: { anyOf: [{ type: "boolean" }, VARIABLE] },
+    off: { const: false },
   };
   const refer = (name: string) => ({ $ref: `#/definitions/${name}` });
   function convert(shape: Shape): object {

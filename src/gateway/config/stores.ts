@@ -2,6 +2,7 @@
 import { createAudit, loggerAuditSink } from "../../audit/index.js";
 import { requirePeers } from "../../cli/peers.js";
 import type { Auditor } from "../../model/audit.js";
+import { describeError } from "../../model/errors.js";
 import type { Logger } from "../../model/logger.js";
 import type { Store } from "../../model/store.js";
 import type { Component } from "../../server/components.js";
@@ -11,15 +12,19 @@ import { redisAuditSink, redisStore } from "../../stores/redis/index.js";
 import type { ConfigurationFile, Section } from "./file.js";
 
 function checkUrl(key: string, value: unknown, scheme: RegExp, example: string): void {
-  if (typeof value !== "string" || (scheme.test(value) && URL.canParse(value))) return;
+  if (typeof value !== "string" || (scheme.test(value) && URL.canParse(value) && !/%(?![\da-f]{2})/i.test(value)))
+    return;
   throw new TypeError(`${key} must be a URL that starts with ${example}://, with its password percent-encoded`);
 }
 
 async function redisClient({ redis, redisCluster }: Section) {
-  if (redis && redisCluster) throw new TypeError("redisCluster and redis exclude each other");
-  const key = redis ? "redis" : "redisCluster";
+  if (redis !== undefined && redisCluster) throw new TypeError("redisCluster and redis exclude each other");
+  const key = redisCluster ? "redisCluster" : "redis";
   requirePeers(key, "ioredis");
   for (const url of redisCluster ?? [redis]) checkUrl(key, url, /^rediss?:/, "redis");
+  // ioredis would take localhost, and each replica might find a Redis of its own there.
+  if (typeof redis === "object" && !(redis.host || redis.path || redis.sentinels))
+    throw new TypeError("redis needs host, path or sentinels");
   const { Redis, Cluster } = await import("ioredis");
   const lazyConnect = true;
   if (redis)
@@ -53,10 +58,14 @@ export async function openStores(
   const located = (error: unknown) => Promise.reject(file.locate(["store"], error));
   // The gate says when the store cannot be reached. Without a listener, a driver's error would end the process.
   const onError = ({ code }: NodeJS.ErrnoException) => logger.debug({ code }, "a connection to the store failed");
-  const redis = section.redis || section.redisCluster ? await redisClient(section).catch(located) : undefined;
-  if (redis) components.push({ name: "redis", stop: () => redis.disconnect() }) && redis.on("error", onError);
-  const pool = section.postgres ? await postgresPool(section).catch(located) : undefined;
-  if (pool) components.push({ name: "postgres", stop: () => pool.end() }) && pool.on("error", onError);
+  const redis = "redis" in section || "redisCluster" in section ? await redisClient(section).catch(located) : undefined;
+  if (redis) components.push({ name: "redis", stop: () => redis.disconnect() });
+  redis?.on("error", onError);
+  // A cluster's own errors do not say why.
+  redis?.once("node error", (error) => logger.warn({ cause: describeError(error) }, "a node of Redis Cluster failed"));
+  const pool = "postgres" in section ? await postgresPool(section).catch(located) : undefined;
+  if (pool) components.push({ name: "postgres", stop: () => pool.end() });
+  pool?.on("error", onError);
 
   const store = file.at(["store"], () => {
     const stray = [...(redis ? [] : ["namespace", "replicas"]), ...(pool ? [] : ["schema"])].find(
@@ -67,6 +76,8 @@ export async function openStores(
     const lasting = pool && postgresStore(pool, { schema, timeout });
     const quick = redis && redisStore(redis, { namespace, timeout, replicas });
     if (!quick || !lasting) return quick ?? lasting ?? memoryStore();
+    // The gate waits only for the one that has the revocations.
+    components.push({ name: "the store's records", start: () => lasting.check() });
     return {
       ...quick,
       records: lasting.records,

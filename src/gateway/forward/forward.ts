@@ -6,11 +6,12 @@ import { NATIVE } from "../../transports/grpc/routes.js";
 import type { Routes } from "../../transports/router.js";
 import { createHandover, HANDOVER_OPTIONS, type HandoverOptions } from "../handover.js";
 import { parseServices, type ServiceOptions } from "../services.js";
+import type { UpstreamOptions } from "./connections.js";
 import type { Hop } from "./hop.js";
 import { metadataFor } from "./metadata.js";
 import { connectRelay } from "./relay-connect.js";
 import { grpcRelay } from "./relay-grpc.js";
-import { Upstream, type UpstreamOptions } from "./upstream.js";
+import { Upstream } from "./upstream.js";
 
 /** Options of `forward`. */
 export interface ForwardOptions extends ServiceOptions, UpstreamOptions, HandoverOptions {}

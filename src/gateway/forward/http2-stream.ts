@@ -1,4 +1,4 @@
-// Two habits of grpc-js's client would make a proxy unfaithful, and it has no option for either. Both are mended at a
+// Some habits of grpc-js's client would make a proxy unfaithful, and it has no option for them. They are mended at a
 // call's HTTP/2 stream, which is reached through private fields. test/gateway/forward.test.ts shows each on the wire.
 import type { ClientHttp2Stream, IncomingHttpHeaders } from "node:http2";
 
@@ -7,14 +7,18 @@ interface Layer {
   readonly child?: Layer | null;
   readonly underlyingCalls?: readonly { readonly call: Layer }[];
   readonly http2Stream?: ClientHttp2Stream;
+  readonly decoder?: { readonly readState?: number };
+}
+
+function lowest(call: Layer | null | undefined): Layer | undefined {
+  return !call || call.http2Stream ? (call ?? undefined) : lowest(call.child ?? call.underlyingCalls?.at(-1)?.call);
 }
 
 /** The stream of a call's latest attempt, once there is one. */
-export function streamOf(call: object | null | undefined): ClientHttp2Stream | undefined {
-  if (!call) return undefined;
-  const { http2Stream, child, underlyingCalls } = call as Layer;
-  return http2Stream ?? streamOf(child ?? underlyingCalls?.at(-1)?.call);
-}
+export const streamOf = (call: object): ClientHttp2Stream | undefined => lowest(call)?.http2Stream;
+
+/** grpc-js drops the start of a message that never ended, and reports the status as if all had come. */
+export const endedInMessage = (call: object): boolean => Boolean(lowest(call)?.decoder?.readState);
 
 /** To cancel, grpc-js closes the stream, and Node ends the request before it resets it. An upload would look complete. */
 export function cancelByResetAlone(stream: ClientHttp2Stream): void {

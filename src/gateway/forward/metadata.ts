@@ -1,13 +1,25 @@
+// The headers of a forwarded call.
+import { Code, ConnectError } from "@connectrpc/connect";
 import { Metadata } from "@grpc/grpc-js";
 import type { Core } from "../../gate/core.js";
 import { type Call, REQUEST_ID_HEADER } from "../../model/call.js";
-import { PROTOCOL_HEADER } from "../../transports/refusal.js";
 import type { Handover } from "../handover.js";
 
-/** What belongs to the client's own hop, and what only a proxy may say of a client. */
+/** What belongs to one hop's protocol, in either direction. */
 const OF_THE_HOP =
-  /^(host|user-agent|accept-encoding|expect|http2-settings|x-grpc-web|forwarded|x[-_.](real[-_.]ip|request[-_.]id|forwarded[-_.].*))$/;
-const TRACING = /^grpc-(trace|tags)-bin$/;
+  /^(grpc-(?!(trace|tags|status-details)-bin$|retry-pushback-ms$).*|connect-.*|content-(type|length|encoding)|accept-encoding|trailer|te|date|(proxy-)?connection|keep-alive|transfer-encoding|upgrade|http2-settings)$/;
+/** What is about the client's own request to us, and what only a proxy may say of a client. */
+const NOT_THE_CLIENTS =
+  /^(host|user-agent|expect|x-grpc-web|forwarded|x[-_.](real[-_.]ip|request[-_.]id|forwarded[-_.].*))$/;
+
+/** Commas make many values of one `-bin` header. A server may close the whole connection over such a request. */
+const MAX_VALUES = 100;
+const MAX_BYTES = 32 * 1024;
+
+export function withoutHop(metadata: Metadata): Metadata {
+  for (const name in metadata.toJSON()) if (OF_THE_HOP.test(name)) metadata.remove(name);
+  return metadata;
+}
 
 /** A request's headers, as the upstream gets them. */
 export function metadataFor(
@@ -18,18 +30,25 @@ export function metadataFor(
   authorization: string | undefined,
 ): Metadata {
   const metadata = new Metadata();
+  const skip = () =>
+    reporter.warnOnce(
+      "not forwarding a header or a cookie that gRPC cannot carry: it must be ASCII, or under a name in -bin",
+    );
+  const isAscii = (pair: string) => /^[ -~]*$/.test(pair) || skip();
+  let [values, bytes] = [0, 0];
   for (const name in sent) {
-    if (handover.isWithheld(name) || OF_THE_HOP.test(name) || (PROTOCOL_HEADER.test(name) && !TRACING.test(name)))
-      continue;
-    try {
-      for (const value of sent[name] ?? []) {
-        const kept = name === "cookie" ? handover.otherCookies(`${value}`) : value;
+    if (handover.isWithheld(name) || OF_THE_HOP.test(name) || NOT_THE_CLIENTS.test(name)) continue;
+    for (const value of sent[name] ?? []) {
+      bytes += name.length + value.length;
+      if (++values > MAX_VALUES || bytes > MAX_BYTES)
+        throw new ConnectError("the headers are too large", Code.ResourceExhausted);
+      const kept =
+        name === "cookie" ? handover.otherCookies(`${value}`).split(";").filter(isAscii).join(";").trim() : value;
+      try {
         if (name !== "cookie" || kept) metadata.add(name, kept);
+      } catch {
+        skip();
       }
-    } catch {
-      reporter.warnOnce(
-        "not forwarding a header that gRPC cannot carry: values must be ASCII, or base64 under a name in -bin",
-      );
     }
   }
   if (authorization) metadata.set("authorization", authorization);

@@ -23,7 +23,8 @@ function fieldsOf(headers: Headers): Record<string, (string | Buffer)[]> {
 }
 
 function copy(metadata: Metadata, to: Headers): void {
-  for (const [name, value] of toHeaders(metadata)) to.append(name, value);
+  // Connect's unary protocol would read such a name as that of a trailer.
+  for (const [name, value] of toHeaders(metadata)) if (!name.startsWith("trailer-")) to.append(name, value);
 }
 
 function errorOf({ code, details, metadata }: StatusObject): ConnectError {

@@ -13,6 +13,7 @@ import { type Implementation, type Routes, routerOver } from "../router.js";
 import { guardMethod } from "./guarded-method.js";
 import { refuser } from "./refuse.js";
 import { ConnectRequest } from "./request.js";
+import { wholeEnvelopes } from "./whole-envelopes.js";
 
 /** The caller of a Connect handler, or `undefined` if it is anonymous. It works under `addRoutes` too. */
 export function callerOf(context: Pick<HandlerContext, "values">): Caller | undefined {
@@ -60,6 +61,7 @@ function guardHandler(core: Core, inner: UniversalHandler, noSocket: () => undef
   const path = pathOf(inner.method);
   const route = core.rulebook.method(path);
   const refuse = refuser(inner.method);
+  const takesStream = inner.method.methodKind === "client_streaming" || inner.method.methodKind === "bidi_streaming";
   const guarded = (request: UniversalServerRequest) => {
     const admission = core.begin(new ConnectRequest(path, request, noSocket), route);
     return andThen(admission.admit(), (refusal) => {
@@ -67,7 +69,9 @@ function guardHandler(core: Core, inner: UniversalHandler, noSocket: () => undef
       // The client left while the gate was deciding. Adapters take this code to mean that nobody is listening.
       if (request.signal.aborted) return Promise.reject(new ConnectError("the call was cancelled", Code.Aborted));
       const contextValues = valuesFor(admission, request.contextValues);
-      const response = admission.run(() => inner({ ...request, contextValues }));
+      const isStream = takesStream && Symbol.asyncIterator in Object(request.body);
+      const body = isStream ? wholeEnvelopes(request.body as AsyncIterable<Uint8Array>) : request.body;
+      const response = admission.run(() => inner({ ...request, body, contextValues }));
       return request.method === "GET" && !route?.rule.public ? response.then(keepPrivate) : response;
     }) as Promise<UniversalServerResponse>;
   };

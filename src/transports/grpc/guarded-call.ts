@@ -185,8 +185,8 @@ export class GuardedCall extends ServerInterceptingCall implements Listener {
    */
   onReceiveHalfClose(): void {
     if (!this.#method.requestStream) return void this.#endRequest();
-    if (endedInMessage(this.#inner))
-      this.#inner.sendStatus({ code: 13, details: "the request ended inside a message" });
+    if (!this.#failed && !this.#over && endedInMessage(this.#inner))
+      innermost(this.#inner).sendStatus({ code: 13, details: "the request ended inside a message" });
     // Frames that came with this one are read first, since a Node client half-closes just before it resets.
     setImmediate(() => {
       this.#inner.startRead();
