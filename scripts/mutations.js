@@ -422,6 +422,7 @@ export const mutations = [
     ["gateway: a session's cookies", "!secret.has(name)", "true"],
   ]),
   ...within("gateway/forward/http2-stream", "test/gateway/forward", [
+    ["gateway: an answer that a reset cut", "stream.readableLength > 0", "false"],
     ["gateway: a cut upload", "stream.close = () =>", "const _ = () =>"],
   ]),
   ...within("transports/grpc/guarded-call", "test/gateway/forward", [

@@ -47,7 +47,7 @@ export function findAsked(rulebook: Rulebook, request: Asked): Found {
     const isNamed = rulebook.knowsService(segments[0] as string) === "by name";
     const rival = typeof http === "object" ? http.value : undefined;
     const yields = !rival || (rival.name.endsWith(" /*") && (isNamed || rival.rule.public));
-    if (!yields || rulebook.hasOtherSpelling(path)) return "ambiguous";
+    if (!yields || http === "ambiguous" || rulebook.hasOtherSpelling(path)) return "ambiguous";
   }
   const route = verb === "POST" || verb === "GET" ? rulebook.method(path) : undefined;
   // The message of a GET is in its query.

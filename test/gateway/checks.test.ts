@@ -156,6 +156,7 @@ describe("ext_authz", () => {
     const rules = {
       "* /*": { permissions: ["admin"] },
       "/*": { authenticated: true },
+      "GET /v1.0/users": { permissions: ["admin"] },
       "/test.v1.ProbeService/*": { match: { field: "tenant_id", caller: "tenant_id" } },
     };
     const { check } = await start({}, { rules });
@@ -164,7 +165,8 @@ describe("ext_authz", () => {
       "content-type": "application/grpc",
       "x-envoy-auth-partial-body": "false",
     };
-    expect(reasonIn(await check({ path: "/index.php/users", headers }))).toBe("PATH_AMBIGUOUS");
+    for (const path of ["/index.php/users", "/v1.0/Users"])
+      expect(reasonIn(await check({ path, headers }))).toBe("PATH_AMBIGUOUS");
     expect(
       reasonIn(await check({ path: "/test.v1.ProbeService/Unary", headers, rawBody: framed(probe("acme")) })),
     ).toBe("FIELD_MISMATCH");

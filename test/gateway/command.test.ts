@@ -237,6 +237,16 @@ it.skipIf(!python)(
       expect((await client.getOrder({ tenantId: "north" }, { headers })).order.item).toBe("ada in north");
       expect(await verdict(client.getOrder({ tenantId: "south" }, { headers }))).toBe("FIELD_MISMATCH");
     }
+    // grpcio would fail every call on the connection over headers that it finds too large.
+    const client = createClient(OrderService, doors[0].open(gateway));
+    const sizes = Array.from({ length: 12 }, (_, step) => 5800 + step * 200);
+    const texts = sizes.map((size) =>
+      client.getOrder({ tenantId: "north" }, { headers: { ...headers, "x-own": "a".repeat(size) } }).then(
+        () => "ok",
+        ({ rawMessage }) => rawMessage,
+      ),
+    );
+    expect(new Set(await Promise.all(texts))).toEqual(new Set(["ok", "the headers are too large"]));
     const direct = createClient(OrderService, createGrpcTransport({ baseUrl: `http://${address}` }));
     expect(await verdict(direct.getOrder({}, { headers }))).toBe("unauthenticated");
 

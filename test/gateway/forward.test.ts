@@ -392,10 +392,11 @@ describe.each([
       return call.reason;
     };
     expect([
-      await send({ "a-bin": ",".repeat(200) }),
+      await send({ cookie: `a=${"b".repeat(7500)}` }),
+      await send({ "a-bin": ",".repeat(101) }),
       await send({ [`${"a".repeat(4000)}-bin`]: ",".repeat(20) }),
       seen,
-    ]).toEqual(["8", "8", []]);
+    ]).toEqual(["8", "8", "8", []]);
     expect([await send({ "content-sha256": "a", cookie: "a=1; b=2" }), seen]).toMatchObject([
       "ok",
       [{ "content-sha256": "a", cookie: "a=1; b=2" }],
@@ -464,4 +465,29 @@ it("keeps a stream open while other clients cancel more calls than an upstream l
   await expect.poll(() => gateway.logger.lines.filter(({ status }) => status === "canceled").length).toBe(1500);
   await sleep(200);
   expect(await isAnswered()).toBe("open");
+});
+
+it.each([
+  ["5", /^5 /],
+  ["0", /^(13 |ok 15$)/],
+])("ends a call whose upstream sends three messages, status %s and a reset all at once", async (code, expected) => {
+  const frame = (type, flags, id, bytes = []) => Buffer.of(0, 0, bytes.length, type, flags, 0, 0, 0, id, ...bytes);
+  const field = (name, value) => [0, name.length, ...Buffer.from(name), value.length, ...Buffer.from(value)];
+  const answer = Buffer.concat([
+    frame(1, 4, 1, [...field(":status", "200"), ...field("content-type", "application/grpc")]),
+    ...Array(3).fill(frame(0, 0, 1, framed())),
+    frame(1, 5, 1, field("grpc-status", code)),
+    frame(3, 0, 1, [0, 0, 0, 8]),
+  ]);
+  const upstream = createServer((socket) => {
+    socket.on("error", () => {}).write(frame(4, 0, 0));
+    // It answers once the request's message has come.
+    socket.on("data", (chunk) => chunk.includes("ready") && socket.write(answer));
+  });
+  const { grpcAddress } = await startGateway((await listen(upstream)).slice("http://".length));
+  const call = rawCall(`http://${grpcAddress}`, "/test.v1.ProbeService/Bidi");
+  const received = [];
+  call.stream.on("data", (chunk) => received.push(chunk)).write(framed(Buffer.from("ready")));
+  await once(call.stream, "end");
+  expect(`${await call.reason} ${Buffer.concat(received).length}`).toMatch(expected);
 });

@@ -181,7 +181,13 @@ const server = object({
 });
 const behind: Fields = { descriptors: { kind: "bytes" }, services: texts, audience: text, narrow: limit };
 const upstream = object(
-  { ...behind, address: text, maxMessageBytes: integer, tls: object(all(text, "ca cert key serverName")) },
+  {
+    ...behind,
+    address: text,
+    maxMessageBytes: integer,
+    maxHeaderBytes: integer,
+    tls: object(all(text, "ca cert key serverName")),
+  },
   "descriptors",
   "services",
   "address",

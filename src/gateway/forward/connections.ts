@@ -1,5 +1,5 @@
 // The connections to one upstream.
-import { createPrivateKey, X509Certificate } from "node:crypto";
+import { createPrivateKey, hash, X509Certificate } from "node:crypto";
 import { Channel, type ChannelOptions, credentials } from "@grpc/grpc-js";
 import { checkOptions, parseCount, parseText } from "../../options/parse.js";
 import { DEFAULT_MAX_MESSAGE_BYTES } from "../../server/http/router.js";
@@ -68,11 +68,18 @@ export interface Lease {
   release(wasReset: boolean): void;
 }
 
-export function connectionsTo({
-  address,
-  tls,
-  maxMessageBytes = DEFAULT_MAX_MESSAGE_BYTES,
-}: UpstreamOptions): () => Lease {
+const pools = new WeakMap<object, Map<string, () => Lease>>();
+
+/** One `owner` gets the same connections for the same options, so a reload opens none. */
+export function connectionsTo(owner: object, options: UpstreamOptions): () => Lease {
+  const known = pools.get(owner) ?? new Map<string, () => Lease>();
+  const key = hash("sha256", JSON.stringify([options.address, options.tls, options.maxMessageBytes]));
+  const lease = known.get(key) ?? createPool(options);
+  pools.set(owner, known.set(key, lease));
+  return lease;
+}
+
+function createPool({ address, tls, maxMessageBytes = DEFAULT_MAX_MESSAGE_BYTES }: UpstreamOptions): () => Lease {
   const [, path, port] =
     /^(?:(unix:\S+)|(?:[\w.-]+|\[[\da-f:.]+\]):(\d+))$/i.exec(parseText("forward: address", address)) ?? [];
   if (!path && !(Number(port) > 0 && Number(port) < 65_536))

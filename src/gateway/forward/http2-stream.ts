@@ -17,8 +17,13 @@ function lowest(call: Layer | null | undefined): Layer | undefined {
 /** The stream of a call's latest attempt, once there is one. */
 export const streamOf = (call: object): ClientHttp2Stream | undefined => lowest(call)?.http2Stream;
 
-/** grpc-js drops the start of a message that never ended, and reports the status as if all had come. */
-export const endedInMessage = (call: object): boolean => Boolean(lowest(call)?.decoder?.readState);
+const dropped = new WeakSet<object>();
+
+/** grpc-js reports a status as if all had come, after a message that never ended, or that a reset has dropped. */
+export function isIncomplete(call: object): boolean {
+  const { decoder, http2Stream } = lowest(call) ?? {};
+  return Boolean(decoder?.readState || dropped.has(http2Stream as object));
+}
 
 /** To cancel, grpc-js closes the stream, and Node ends the request before it resets it. An upload would look complete. */
 export function cancelByResetAlone(stream: ClientHttp2Stream): void {
@@ -33,9 +38,14 @@ export function cancelByResetAlone(stream: ClientHttp2Stream): void {
 export function deferFailure(stream: ClientHttp2Stream): () => number | undefined {
   let code: number | undefined;
   stream.prependListener("trailers", (trailers: IncomingHttpHeaders) => {
-    if (!/^[1-9]\d?$/.test(`${trailers["grpc-status"]}`)) return;
+    if (!/^\d\d?$/.test(`${trailers["grpc-status"]}`)) return;
     code = Number(trailers["grpc-status"]);
     trailers["grpc-status"] = "0";
+    // After a reset Node drops what is unread, and grpc-js would wait for its end for good.
+    stream.prependListener("close", () => {
+      if (stream.readableLength > 0) dropped.add(stream);
+      if (!stream.readableEnded) stream.emit("end");
+    });
   });
   return () => code;
 }

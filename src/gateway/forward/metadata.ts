@@ -12,9 +12,25 @@ const OF_THE_HOP =
 const NOT_THE_CLIENTS =
   /^(host|user-agent|expect|x-grpc-web|forwarded|x[-_.](real[-_.]ip|request[-_.]id|forwarded[-_.].*))$/;
 
-/** Commas make many values of one `-bin` header. A server may close the whole connection over such a request. */
+/** Commas make many values of one `-bin` header, and Node's servers take 128 in all. */
 const MAX_VALUES = 100;
-const MAX_BYTES = 32 * 1024;
+/** What HPACK counts for each field beside its text, and room for the ten that grpc-js adds, but for the path's text. */
+const [PER_FIELD, OF_GRPC_JS] = [32, 768];
+
+/** A server may fail every call on the connection over a request that is too large for it, so none is sent. */
+export function assertFits({ reporter }: Core, metadata: Metadata, path: string, maxBytes: number): Metadata {
+  let [values, bytes] = [0, OF_GRPC_JS + path.length];
+  const fields = metadata.toJSON();
+  for (const name in fields) {
+    for (const value of fields[name] ?? []) {
+      values++;
+      bytes += PER_FIELD + name.length + (typeof value === "string" ? value.length : Math.ceil(value.length / 3) * 4);
+    }
+  }
+  if (values <= MAX_VALUES && bytes <= maxBytes) return metadata;
+  reporter.warnOnce("refusing calls whose headers, with our token, are over an upstream's maxHeaderBytes, or over 100");
+  throw new ConnectError("the headers are too large", Code.ResourceExhausted);
+}
 
 export function withoutHop(metadata: Metadata): Metadata {
   for (const name in metadata.toJSON()) if (OF_THE_HOP.test(name)) metadata.remove(name);
@@ -35,13 +51,9 @@ export function metadataFor(
       "not forwarding a header or a cookie that gRPC cannot carry: it must be ASCII, or under a name in -bin",
     );
   const isAscii = (pair: string) => /^[ -~]*$/.test(pair) || skip();
-  let [values, bytes] = [0, 0];
-  for (const name in sent) {
+  for (const name of Object.keys(sent)) {
     if (handover.isWithheld(name) || OF_THE_HOP.test(name) || NOT_THE_CLIENTS.test(name)) continue;
     for (const value of sent[name] ?? []) {
-      bytes += name.length + value.length;
-      if (++values > MAX_VALUES || bytes > MAX_BYTES)
-        throw new ConnectError("the headers are too large", Code.ResourceExhausted);
       const kept =
         name === "cookie" ? handover.otherCookies(`${value}`).split(";").filter(isAscii).join(";").trim() : value;
       try {

@@ -8,7 +8,7 @@ import { relayed } from "../../server/codes.js";
 import { streamsInput } from "../../server/ports/web-request.js";
 import { refusalStatus } from "../../transports/grpc/status.js";
 import { connectionsTo, type Lease, type UpstreamOptions } from "./connections.js";
-import { cancelByResetAlone, deferFailure, endedInMessage, streamOf } from "./http2-stream.js";
+import { cancelByResetAlone, deferFailure, isIncomplete, streamOf } from "./http2-stream.js";
 import { withoutHop } from "./metadata.js";
 
 /** One call. It reads a message, and takes one, only when it is asked to. */
@@ -31,6 +31,9 @@ const CONNECT_TIMEOUT = 5000;
 /** To cancel, a Node client ends its upload and resets it a moment later. So an end waits this long for a reset. */
 const RESET_GRACE = 20;
 
+/** The codes that grpc-js gives a call by itself, some of them for an HTTP status. */
+const MADE_UP: readonly status[] = [1, 2, 4, 7, 8, 12, 13, 14, 16];
+
 export class Upstream {
   readonly #lease: () => Lease;
   readonly #address: string;
@@ -38,7 +41,7 @@ export class Upstream {
   #isStreamHidden = false;
 
   constructor(core: Core, options: UpstreamOptions) {
-    this.#lease = connectionsTo(options);
+    this.#lease = connectionsTo(core, options);
     this.#address = options.address;
     this.#core = core;
   }
@@ -76,11 +79,11 @@ export class Upstream {
         isOver = true;
         clearTimeout(connecting);
         // After trailers that were deferred, any failure is grpc-js's own. An answer of trailers alone has a content type.
-        const isSent = result.code === status.OK || result.metadata.get("content-type").length > 0;
+        const isSent = !MADE_UP.includes(result.code) || result.metadata.get("content-type").length > 0;
         const code = (result.code === status.OK && sentCode?.()) || result.code;
         release(!isSent && streamOf(call) !== undefined);
-        if (code === status.OK && endedInMessage(call))
-          listener.end(own(status.INTERNAL, "the upstream's answer ended inside a message"));
+        if (code === status.OK && isIncomplete(call))
+          listener.end(own(status.INTERNAL, "the upstream's answer was cut short"));
         else if (!isSent) listener.end(this.#failure(result));
         else {
           relayed.add(result.metadata);
@@ -114,5 +117,7 @@ export class Upstream {
 }
 
 function own(code: status, details: string): StatusObject {
-  return { code, details, metadata: new Metadata() };
+  const metadata = new Metadata();
+  relayed.add(metadata);
+  return { code, details, metadata };
 }
