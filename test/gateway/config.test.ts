@@ -6,6 +6,7 @@ import { serve } from "sallyport/server";
 import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { parse } from "yaml";
 import { sallyport, savedForms } from "../cli/sallyport.js";
+import { isGrpcTooOldForCertificates } from "../support/grpc-version.js";
 import { key, testGate } from "../support/issuer.js";
 import { blockOf } from "../support/manual.js";
 import { base, configFolder, upstreamAt } from "./config.js";
@@ -82,7 +83,9 @@ it("takes every sort of authenticator, store and login, and connects to none for
         },
       },
       { apiKeys: { prefix: "shop" } },
-      { clientCertificates: { names: { "a.test": { roles: ["a"], masks: { orders: 5 } } } } },
+      ...(!isGrpcTooOldForCertificates
+        ? [{ clientCertificates: { names: { "a.test": { roles: ["a"], masks: { orders: 5 } } } } }]
+        : []),
       {
         signedGrants: {
           keyRing: JSON.stringify({ Keys: [library.generateGrantKey("a").verificationKey] }),
