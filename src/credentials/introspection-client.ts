@@ -1,4 +1,11 @@
-import { discoveredEndpoint, discoveryUrl, type Fetch, fetchJson, parseSecureUrl } from "../keys/fetch-json.js";
+import {
+  discoveredEndpoint,
+  discoveryUrl,
+  type Fetch,
+  fetchJson,
+  formEncode,
+  parseSecureUrl,
+} from "../keys/fetch-json.js";
 import type { Claims } from "../model/caller.js";
 import { withDeadline } from "../model/deadline.js";
 import { AuthError, describeError } from "../model/errors.js";
@@ -33,8 +40,6 @@ export interface IntrospectionClientOptions {
   /** Allows plain http beyond loopback. Whoever is on that network can read the secret and forge answers. */
   readonly dangerouslyAllowHttp?: boolean;
 }
-
-const formEncode = (value: string) => new URLSearchParams([["", value]]).toString().slice(1);
 
 /** Speaks RFC 7662 to one issuer. Anything but a well-formed answer is an outage, since it says nothing of the token. */
 export class IntrospectionClient {

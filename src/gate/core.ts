@@ -1,6 +1,7 @@
-import type { Inbound } from "../model/call.js";
+import type { Call, Inbound } from "../model/call.js";
 import type { InvalidationScope } from "../model/store.js";
 import { parseEntries } from "../options/parse.js";
+import type { RoleDefinition } from "../policy/roles.js";
 import { type Route, Rulebook } from "../policy/rulebook.js";
 import { Admission } from "./admission.js";
 import { type ConcurrencyLimit, concurrencyLimit } from "./concurrency-limit.js";
@@ -70,8 +71,14 @@ export class Core implements Pipeline {
     this.streams.changed(name);
   }
 
-  rolesChanged(): void {
+  /** Defines roles, or deletes those without a definition. Open streams are decided again, even if none changed. */
+  changeRoles(changes: [string, RoleDefinition | undefined][], call?: Call): void {
+    this.settings.policy.roles.change(changes);
     this.versions.changeRoles();
     this.streams.rolesChanged();
+    for (const [role, definition] of changes) {
+      const details = { role, definition: JSON.stringify(definition ?? null) };
+      this.reporter.record({ type: "role_change", outcome: "success", call, details });
+    }
   }
 }

@@ -166,12 +166,8 @@ export function createGate(options: GateOptions): Gate {
 
 function liveRoles(core: Core): Roles {
   const table = core.settings.policy.roles;
-  const change = (role: string, definition: RoleDefinition | undefined) => {
-    table.change([[role, definition]]);
-    core.rolesChanged();
-    const details = { role, definition: JSON.stringify(definition ?? null) };
-    core.reporter.record({ type: "role_change", outcome: "success", call: ambient.getStore(), details });
-  };
+  const change = (role: string, definition: RoleDefinition | undefined) =>
+    core.changeRoles([[role, definition]], ambient.getStore());
   return {
     set: (name, definition) => change(name, definition ?? (null as never)),
     delete: (name) => change(name, undefined),

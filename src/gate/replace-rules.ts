@@ -29,11 +29,6 @@ export function replaceRules(
   const changes = Object.keys({ ...before, ...after })
     .filter((role) => !isDeepStrictEqual(before[role], after[role]))
     .map((role): [string, RoleDefinition | undefined] => [role, after[role]]);
-  policy.roles.change(changes);
   core.streams.rulesChanged(core.rulebook);
-  core.rolesChanged();
-  for (const [role, definition] of changes) {
-    const details = { role, definition: JSON.stringify(definition ?? null) };
-    core.reporter.record({ type: "role_change", outcome: "success", details });
-  }
+  core.changeRoles(changes);
 }

@@ -10,9 +10,9 @@ import {
 } from "../../gen/envoy/service/auth/v3/external_auth_pb.js";
 import { coreOf, type Gate } from "../gate/gate.js";
 import { checkOptions, parseFlag } from "../options/parse.js";
-import { streamsInput } from "../server/ports/web-request.js";
 import { isAmbiguous } from "../transports/grpc/encoded-shape.js";
 import { addRoutes } from "../transports/grpc/routes.js";
+import { streamsInput } from "../transports/method-kind.js";
 import { RPC_CODES } from "../transports/refusal.js";
 import { CHECK_OPTIONS, Checker, type CheckOptions, describeBehind, type Question } from "./check.js";
 import { createListener, type Listener } from "./listener.js";

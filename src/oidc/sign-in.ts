@@ -7,6 +7,7 @@ import { browserLink } from "../sessions/links.js";
 import type { SessionUser } from "../sessions/options.js";
 import { signIn } from "../sessions/sign-in.js";
 import type { Answer } from "../transports/http/answer.js";
+import { pathIn } from "../transports/http/routed-path.js";
 import { type Attempt, beginAttempt, claimAttempt, type Intent, mayBeUsed, readAttempt, whyStale } from "./attempt.js";
 import { browserId } from "./login-cookie.js";
 import { linkOf, namesOfLogin, recentLogouts } from "./names.js";
@@ -94,7 +95,7 @@ export async function callback(site: Site, visit: Visit): Promise<Answer> {
       return sendToProvider(site, visit, { returnTo, prompt, isRetry, after: known.logouts });
     const { signInPage } = site;
     // A login route would start again, perhaps without end.
-    const isOwnPage = signInPage && !sitesBeside(site).some(({ loginUrl }) => signInPage.split("?", 1)[0] === loginUrl);
+    const isOwnPage = signInPage && !sitesBeside(site).some(({ loginUrl }) => pathIn(signInPage) === loginUrl);
     if (!isOwnPage || error.status >= 500 || !isPageLoad(call.request)) return refusalPage(visit, error, returnTo);
     return redirect(withQuery(signInPage, { error: error.reason, return_to: returnTo }));
   }

@@ -5,6 +5,7 @@ import { mapFailure } from "../../model/deadline.js";
 import { REASON_HEADER } from "../../model/wire.js";
 import { pathOf } from "../../policy/rulebook.js";
 import { admissionOf } from "../../transports/context.js";
+import { streamsOutput } from "../../transports/method-kind.js";
 import { type Implementation, type Routes, routerOver } from "../../transports/router.js";
 import { codeName, isAbort, isAnswer, masked } from "../codes.js";
 import { type Layer, Passage } from "./exchange.js";
@@ -23,10 +24,6 @@ export function wrapMethods(
         router.rpc(method, wrap(method, implementation ?? unimplemented) as never, options);
       }),
     );
-}
-
-export function streamsOutput({ methodKind }: DescMethod): boolean {
-  return methodKind === "server_streaming" || methodKind === "bidi_streaming";
 }
 
 /** Looks the caller up once it is asked for. A call that no gate let in has none. */

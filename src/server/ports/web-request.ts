@@ -5,10 +5,10 @@ import { AuthError } from "../../model/errors.js";
 import { toConnectError } from "../../transports/connect/refuse.js";
 import { breakOff } from "../../transports/http/answer.js";
 import { isEventStream } from "../../transports/http/open-request.js";
+import { streamsInput, streamsOutput } from "../../transports/method-kind.js";
 import type { NodeResponse } from "../../transports/node-request.js";
 import type { Implementation } from "../../transports/router.js";
 import { reportEnding } from "../layers/on-http.js";
-import { streamsOutput } from "../layers/on-routes.js";
 import type { InFlight } from "./in-flight.js";
 import { ANSWER_TOO_SLOW, LINGER } from "./port.js";
 
@@ -104,10 +104,6 @@ export class WebRequest implements InFlight {
 }
 
 export const WEB_REQUEST: ContextKey<WebRequest | undefined> = createContextKey<WebRequest | undefined>(undefined);
-
-export function streamsInput({ methodKind }: DescMethod): boolean {
-  return methodKind === "client_streaming" || methodKind === "bidi_streaming";
-}
 
 async function* noteMessages(input: AsyncIterable<unknown>, request: WebRequest, method: DescMethod) {
   for await (const message of input) {

@@ -2,6 +2,7 @@ import { createServer } from "node:http";
 import { createServer as createHttp2Server, type ServerHttp2Session } from "node:http2";
 import type { Middleware } from "../../transports/http/middleware.js";
 import { onLostInQueue } from "../../transports/http/pipelined.js";
+import { streamsInput } from "../../transports/method-kind.js";
 import type { NodeRequest, NodeResponse } from "../../transports/node-request.js";
 import type { Routes } from "../../transports/router.js";
 import { isCommitted, pathOfRequest, sendErrorBody, withoutQuery } from "../http/respond.js";
@@ -12,7 +13,7 @@ import { listenOnce } from "../listen-once.js";
 import type { InFlightList } from "./in-flight.js";
 import { LINGER, type Limits, type Protocols } from "./port.js";
 import { answerUnknownRpc, isRpc } from "./unknown-rpc.js";
-import { interruptible, streamsInput, WebRequest } from "./web-request.js";
+import { interruptible, WebRequest } from "./web-request.js";
 import { answerRpc, rpcHandlers } from "./web-rpc.js";
 
 /** What the HTTP port serves, in the order that a request meets it. */

@@ -8,6 +8,7 @@ import { parseFunction } from "../../options/parse.js";
 import { describeMethod, pathOf } from "../../policy/rulebook.js";
 import { admissionOf, valuesFor } from "../context.js";
 import { noteProtected } from "../just-protected.js";
+import { streamsInput } from "../method-kind.js";
 import { privateCacheControl } from "../refusal.js";
 import { type Implementation, type Routes, routerOver } from "../router.js";
 import { guardMethod } from "./guarded-method.js";
@@ -61,7 +62,7 @@ function guardHandler(core: Core, inner: UniversalHandler, noSocket: () => undef
   const path = pathOf(inner.method);
   const route = core.rulebook.method(path);
   const refuse = refuser(inner.method);
-  const takesStream = inner.method.methodKind === "client_streaming" || inner.method.methodKind === "bidi_streaming";
+  const takesStream = streamsInput(inner.method);
   const guarded = (request: UniversalServerRequest) => {
     const admission = core.begin(new ConnectRequest(path, request, noSocket), route);
     return andThen(admission.admit(), (refusal) => {

@@ -11,6 +11,7 @@ import {
 } from "@bufbuild/protobuf";
 import type { MethodDefinition } from "@grpc/grpc-js";
 import { pathOf } from "../../policy/rulebook.js";
+import { streamsInput, streamsOutput } from "../method-kind.js";
 
 /** A grpc-js service definition whose methods have the names and message types of a protobuf-es service. */
 export type ServiceDefinitionOf<Service extends DescService> = {
@@ -28,12 +29,12 @@ function serializer(schema: DescMessage) {
 }
 
 export function methodDefinition(method: DescMethod): MethodDefinition<Message, Message> {
-  const { methodKind, input, output } = method;
+  const { input, output } = method;
   return {
     path: pathOf(method),
     originalName: method.name,
-    requestStream: methodKind === "client_streaming" || methodKind === "bidi_streaming",
-    responseStream: methodKind === "server_streaming" || methodKind === "bidi_streaming",
+    requestStream: streamsInput(method),
+    responseStream: streamsOutput(method),
     requestSerialize: serializer(input),
     responseSerialize: serializer(output),
     requestDeserialize: (bytes) => fromBinary(input, bytes),
