@@ -28,7 +28,7 @@ export interface ClientSessionOptions {
 }
 
 /** One user's session, as a client sees it. Its methods need no `this`. */
-export interface ClientSession extends Keeper, ProviderRedirects {
+export interface ClientSession extends Keeper {
   /** Authenticates the calls of a Connect transport. Cookies for another origin need this session's `fetch` too. */
   readonly interceptor: Interceptor;
   /** A `fetch` that authenticates requests to the session's origins, and passes others on as they are. */
@@ -63,7 +63,7 @@ function checkMethods<T>(option: string, value: T | undefined, methods: (keyof T
 }
 
 /** Creates a client's session with `AuthService`, in a browser or on Node. Bad options throw a `TypeError`. */
-export function createClientSession(options: ClientSessionOptions): ClientSession {
+export function createClientSession(options: ClientSessionOptions): ClientSession & ProviderRedirects {
   checkOptions("createClientSession", options, OPTIONS);
   const { authClient, storage } = options;
   checkMethods("authClient", authClient, ["login", "refresh", "logout"]);

@@ -3,8 +3,15 @@ import { type ConnectRouter, createClient } from "@connectrpc/connect";
 import { connectNodeAdapter, createGrpcTransport } from "@connectrpc/connect-node";
 import { type CallOptions, Server } from "@grpc/grpc-js";
 import { AuthService, callAs, createGate, createServiceIdentity, createSessions, generateKey } from "sallyport";
-import { createClientSession } from "sallyport/client";
-import { authRoutes, callerOf, connectionValues, protect, serviceInterceptor } from "sallyport/connect";
+import { type ClientSession, createClientSession } from "sallyport/client";
+import {
+  type AuthRoutesOptions,
+  authRoutes,
+  callerOf,
+  connectionValues,
+  protect,
+  serviceInterceptor,
+} from "sallyport/connect";
 import { addRoutes, grpcInterceptor } from "sallyport/grpc";
 import { serve } from "sallyport/server";
 
@@ -25,3 +32,13 @@ const hop = serviceInterceptor(createServiceIdentity({ name: "shop", keys }), { 
 const interceptors = [hop, createClientSession({ baseUrl }).interceptor];
 createClient(AuthService, createGrpcTransport({ baseUrl, interceptors })).whoAmI({}, callAs("self"));
 callAs("self") satisfies CallOptions;
+
+// `login` may be left out, yet code that holds the options can rely on it.
+authRoutes(gate, { sessions });
+export const loginOf = (options: AuthRoutesOptions): NonNullable<typeof options.login> => options.login;
+
+// A stand-in for a session needs none of the provider's methods, and a real one has them.
+const { loginWithProvider, logoutWithProvider, ...standIn } = createClientSession({ baseUrl });
+standIn satisfies ClientSession;
+loginWithProvider({ returnTo: "/" });
+logoutWithProvider();

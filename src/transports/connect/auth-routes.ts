@@ -21,15 +21,20 @@ import type { Routes } from "../router.js";
 export interface AuthRoutesOptions {
   /** The gate must have `sessions.authenticator`. */
   readonly sessions: Sessions;
-  /** Without it `Login` is unimplemented, for a service whose users sign in some other way. */
-  readonly login?: LoginCheck;
+  readonly login: LoginCheck;
   readonly limits?: LoginLimits;
 }
 
 const isBrowser = (request: Inbound) => (request.header("origin") ?? request.header("sec-fetch-site")) !== undefined;
 
-/** Implements `AuthService`, for `protect` on Connect and for `addRoutes` on grpc-js. */
-export function authRoutes(gate: Gate, options: AuthRoutesOptions): Routes {
+/**
+ * Implements `AuthService`, for `protect` on Connect and for `addRoutes` on grpc-js. Without `login`, `Login` is
+ * unimplemented, for a service whose users sign in some other way.
+ */
+export function authRoutes(
+  gate: Gate,
+  options: Omit<AuthRoutesOptions, "login"> & { readonly login?: LoginCheck },
+): Routes {
   checkOptions("authRoutes", options, ["sessions", "login", "limits"]);
   const { settings, sources } = coreOf(gate);
   const families = familiesOf(options.sessions);
